@@ -2,6 +2,9 @@
 //!
 //! A payload says how it was made, so decoding needs only the payload and the decoded length.
 
+pub mod simd;
+pub mod word;
+
 /// The most bytes that one payload decodes to.
 pub const MAX_CHUNK: usize = 8 << 20;
 

@@ -1,0 +1,83 @@
+//! Picks vector instructions at run time, so that one binary runs on any CPU.
+//!
+//! A `Level` exists only for instructions that this CPU has, which is what makes `run` safe.
+
+/// A family of vector instructions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Isa {
+    /// Whatever the build target guarantees.
+    Portable,
+    /// Haswell, Zen and later.
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    /// Ice Lake, Zen 4 and later. Older AVX-512 lacks byte permutes and GFNI, and uses AVX2.
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+/// Proof that this CPU runs an `Isa`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Level(Isa);
+
+impl Level {
+    /// The widest level of this CPU.
+    pub fn best() -> Self {
+        Self::available().last().unwrap_or(Self(Isa::Portable))
+    }
+
+    /// Every level of this CPU, narrowest first.
+    pub fn available() -> impl Iterator<Item = Self> {
+        let levels = [
+            Some(Isa::Portable),
+            #[cfg(target_arch = "x86_64")]
+            x86::has_avx2().then_some(Isa::Avx2),
+            #[cfg(target_arch = "x86_64")]
+            (x86::has_avx2() && x86::has_avx512()).then_some(Isa::Avx512),
+        ];
+        levels.into_iter().flatten().map(Self)
+    }
+
+    #[inline(always)]
+    pub fn isa(self) -> Isa {
+        self.0
+    }
+
+    /// Calls `body` compiled for this level, so that its plain loops vectorise.
+    ///
+    /// Only inlined code is affected: mark the closure and what it calls `#[inline(always)]`.
+    #[inline(always)]
+    pub fn run<R>(self, body: impl FnOnce() -> R) -> R {
+        match self.0 {
+            Isa::Portable => body(),
+            // SAFETY: a `Level` is made only after its features were detected.
+            #[cfg(target_arch = "x86_64")]
+            Isa::Avx2 => unsafe { x86::with_avx2(body) },
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Isa::Avx512 => unsafe { x86::with_avx512(body) },
+        }
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    /// Defines a test for some features and a function compiled with the same ones.
+    macro_rules! level {
+        ($has:ident, $with:ident, $($feature:tt),*) => {
+            pub fn $has() -> bool {
+                $(is_x86_feature_detected!($feature))&&*
+            }
+
+            $(#[target_feature(enable = $feature)])*
+            pub fn $with<R>(body: impl FnOnce() -> R) -> R {
+                body()
+            }
+        };
+    }
+
+    level! { has_avx2, with_avx2, "avx2", "bmi1", "bmi2", "lzcnt", "popcnt" }
+    level! {
+        has_avx512, with_avx512, "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl",
+        "avx512vbmi", "avx512vbmi2", "gfni", "bmi1", "bmi2", "lzcnt", "popcnt"
+    }
+}
