@@ -2,7 +2,13 @@
 //!
 //! A payload says how it was made, so decoding needs only the payload and the decoded length.
 
+pub mod alp;
+pub mod cursor;
+pub mod mpc;
+pub mod shuffle;
 pub mod simd;
+#[cfg(test)]
+mod trial;
 pub mod word;
 
 /// The most bytes that one payload decodes to.

@@ -4,12 +4,26 @@ use std::fmt::Debug;
 use std::hash::Hash;
 use std::ops::{BitAnd, BitOr, BitXor, Not, Shl, Shr};
 
+use super::DecodeError;
+
 /// How one element of an array lies in memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Elem {
     /// Bytes in an element: 2, 4 or 8.
     pub width: u8,
     pub big_endian: bool,
+}
+
+impl Elem {
+    /// How many floats `len` bytes hold, or an error if this is no whole number of f32 or f64.
+    pub fn count_floats(self, len: usize) -> Result<usize, DecodeError> {
+        let width = usize::from(self.width);
+        if matches!(width, 4 | 8) && len.is_multiple_of(width) {
+            Ok(len / width)
+        } else {
+            Err(DecodeError("not a whole number of floats"))
+        }
+    }
 }
 
 /// The bits of one element.
@@ -113,5 +127,17 @@ pub fn store_words<W: Word>(words: &[W], big_endian: bool, bytes: &mut [u8]) {
         pairs.for_each(|(word, bytes)| word.store(bytes, true));
     } else {
         pairs.for_each(|(word, bytes)| word.store(bytes, false));
+    }
+}
+
+/// Appends `words` in little-endian order.
+#[inline(always)]
+pub fn append_words<W: Word>(words: &[W], out: &mut Vec<u8>) {
+    if cfg!(target_endian = "little") {
+        out.extend_from_slice(bytemuck::cast_slice(words));
+    } else {
+        let start = out.len();
+        out.resize(start + size_of_val(words), 0);
+        store_words(words, false, &mut out[start..]);
     }
 }

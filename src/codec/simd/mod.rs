@@ -2,6 +2,34 @@
 //!
 //! A `Level` exists only for instructions that this CPU has, which is what makes `run` safe.
 
+#[cfg(target_arch = "x86_64")]
+pub mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub mod avx512;
+#[cfg(target_arch = "x86_64")]
+pub mod vector;
+
+/// Evaluates `$vector` with `$simd` bound to the level's `Vector`, or `$portable` if it has none.
+macro_rules! dispatch {
+    ($level:expr, |$simd:ident| $vector:expr, $portable:expr) => {
+        match $level {
+            #[cfg(target_arch = "x86_64")]
+            level if let Some($simd) = $crate::codec::simd::avx512::Avx512::new(level) => $simd
+                .run(
+                    #[inline(always)]
+                    || $vector,
+                ),
+            #[cfg(target_arch = "x86_64")]
+            level if let Some($simd) = $crate::codec::simd::avx2::Avx2::new(level) => $simd.run(
+                #[inline(always)]
+                || $vector,
+            ),
+            _ => $portable,
+        }
+    };
+}
+pub(crate) use dispatch;
+
 /// A family of vector instructions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Isa {
