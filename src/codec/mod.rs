@@ -4,6 +4,8 @@
 
 pub mod alp;
 pub mod cursor;
+pub mod fzip;
+pub mod gfpc;
 pub mod mpc;
 pub mod shuffle;
 pub mod simd;
