@@ -6,6 +6,7 @@ pub mod alp;
 pub mod cursor;
 pub mod fzip;
 pub mod gfpc;
+pub mod gpu;
 pub mod mpc;
 pub mod shuffle;
 pub mod simd;

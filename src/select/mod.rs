@@ -1,5 +1,7 @@
 //! Chooses a codec for each chunk.
 
+pub mod gpu;
+
 use crate::codec;
 
 /// How much time to spend on making data smaller.

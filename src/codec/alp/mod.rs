@@ -24,8 +24,8 @@ const VECTOR: usize = 1024;
 const ROW_GROUP: usize = 100 * VECTOR;
 
 /// The first byte of a row group.
-const DECIMAL: u8 = 0;
-const REAL: u8 = 1;
+pub const DECIMAL: u8 = 0;
+pub const REAL: u8 = 1;
 
 /// Room for a vector, aligned so that no register straddles cache lines.
 #[repr(align(64))]

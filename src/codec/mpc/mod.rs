@@ -47,16 +47,26 @@ pub fn decode_at(
     elem: Elem,
     out: &mut [u8],
 ) -> Result<(), DecodeError> {
+    let (dim, bitmap, cursor) = split_payload(payload, elem, out.len())?;
+    match elem.width {
+        4 => decode_words::<u32>(level, bitmap, cursor, elem.big_endian, dim.into(), out),
+        _ => decode_words::<u64>(level, bitmap, cursor, elem.big_endian, dim.into(), out),
+    }
+}
+
+/// The `dim`, the bitmap and the kept words of a payload that decodes to `len` bytes.
+pub fn split_payload(
+    payload: &[u8],
+    elem: Elem,
+    len: usize,
+) -> Result<(u8, &[u8], Cursor<'_>), DecodeError> {
     let mut cursor = Cursor(payload);
     let dim = cursor.byte()?;
     if !(1..=MAX_DIM).contains(&dim) {
         return Err(DecodeError("MPC dimension out of range"));
     }
-    let bitmap = cursor.take(bitmap_len(elem.count_floats(out.len())?, elem.width.into()))?;
-    match elem.width {
-        4 => decode_words::<u32>(level, bitmap, cursor, elem.big_endian, dim.into(), out),
-        _ => decode_words::<u64>(level, bitmap, cursor, elem.big_endian, dim.into(), out),
-    }
+    let bitmap = cursor.take(bitmap_len(elem.count_floats(len)?, elem.width.into()))?;
+    Ok((dim, bitmap, cursor))
 }
 
 /// Bytes in the bitmap of `count` words of `width` bytes, padded to whole groups.
