@@ -105,7 +105,7 @@ macro_rules! impl_word {
     )*};
 }
 
-impl_word!(u16, u32, u64);
+impl_word!(u8, u16, u32, u64);
 
 /// Fills `words` from the start of `bytes`, which may lie at any address.
 #[inline(always)]

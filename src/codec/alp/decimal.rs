@@ -6,7 +6,7 @@
 use super::{Aligned, VECTOR, exceptions, lanes};
 use crate::codec::DecodeError;
 use crate::codec::cursor::Cursor;
-use crate::codec::word::{Word, append_words, load_words};
+use crate::codec::word::{Word, append_words};
 
 const POWERS: [f64; 19] = [
     1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16,
@@ -29,6 +29,8 @@ const VERBATIM: u8 = 255;
 /// The bits of an f32 or an f64.
 pub trait Float: Word {
     const MAX_EXPONENT: u8;
+    /// A factor only makes up for rounding errors, and f32 has none that f64 arithmetic shows.
+    const MAX_FACTOR: u8;
     /// The most bits that digits are packed in.
     const MAX_WIDTH: u32;
     /// Bits a value from which ALP-RD takes over.
@@ -36,10 +38,13 @@ pub trait Float: Word {
 
     fn to_f64(self) -> f64;
     fn from_f64(value: f64) -> Self;
+    /// The number that these bits are as an integer of at most `MAX_WIDTH` bits.
+    fn integer_to_f64(self) -> f64;
 }
 
 impl Float for u32 {
     const MAX_EXPONENT: u8 = 10;
+    const MAX_FACTOR: u8 = 0;
     const MAX_WIDTH: u32 = 31;
     const REAL_THRESHOLD: usize = 22;
 
@@ -52,10 +57,16 @@ impl Float for u32 {
     fn from_f64(value: f64) -> Self {
         (value as f32).to_bits()
     }
+
+    #[inline(always)]
+    fn integer_to_f64(self) -> f64 {
+        self.cast_signed().into()
+    }
 }
 
 impl Float for u64 {
     const MAX_EXPONENT: u8 = 18;
+    const MAX_FACTOR: u8 = 18;
     const MAX_WIDTH: u32 = 52;
     const REAL_THRESHOLD: usize = 48;
 
@@ -67,6 +78,11 @@ impl Float for u64 {
     #[inline(always)]
     fn from_f64(value: f64) -> Self {
         value.to_bits()
+    }
+
+    #[inline(always)]
+    fn integer_to_f64(self) -> f64 {
+        f64::from_bits(SHIFTER.to_bits() | self) - SHIFTER
     }
 }
 
@@ -86,8 +102,10 @@ struct Multipliers {
 
 impl Multipliers {
     #[inline(always)]
-    fn new(scale: Scale) -> Self {
-        let (exponent, factor) = (usize::from(scale.exponent), usize::from(scale.factor));
+    fn new<F: Float>(scale: Scale) -> Self {
+        // The bound lets the compiler drop f32's multiplications by one.
+        let factor = usize::from(scale.factor.min(F::MAX_FACTOR));
+        let exponent = usize::from(scale.exponent);
         Self {
             to_digits: [POWERS[exponent], INVERSE_POWERS[factor]],
             to_value: [POWERS[factor], INVERSE_POWERS[exponent]],
@@ -126,7 +144,7 @@ impl Fit {
     pub fn new<F: Float>(values: &[F], scale: Scale, digits: &mut [f64]) -> Self {
         // Floats as integers in the same order, because only integer extremes vectorise.
         let ordered = |bits: i64| bits ^ (bits >> 63 & i64::MAX);
-        let multipliers = Multipliers::new(scale);
+        let multipliers = Multipliers::new::<F>(scale);
         let (mut min, mut max, mut exceptions) = (i64::MAX, i64::MIN, 0);
         for (digits, &value) in digits.iter_mut().zip(values) {
             *digits = multipliers.digits(value);
@@ -202,35 +220,37 @@ pub fn encode<F: Float>(
     );
 }
 
-/// Reads a vector of `count` values.
+/// Reads a vector of `count` values into `rows`, in little-endian order.
 #[inline(always)]
 pub fn decode<F: Float>(
     cursor: &mut Cursor<'_>,
     count: usize,
-    values: &mut [F; VECTOR],
+    rows: &mut [u8],
 ) -> Result<(), DecodeError> {
     let width = cursor.byte()?;
     if width == VERBATIM {
-        load_words(cursor.take(count * F::BYTES)?, false, values);
+        rows[..count * F::BYTES].copy_from_slice(cursor.take(count * F::BYTES)?);
         return Ok(());
     }
     let (width, exponent, factor) = (u32::from(width), cursor.byte()?, cursor.byte()?);
     let base = f64::from_bits(cursor.word()?);
-    if width > F::MAX_WIDTH || exponent > F::MAX_EXPONENT || factor > exponent || !base.is_finite()
-    {
+    let scale_is_valid = exponent <= F::MAX_EXPONENT && factor <= exponent.min(F::MAX_FACTOR);
+    if width > F::MAX_WIDTH || !scale_is_valid || !base.is_finite() {
         return Err(DecodeError("ALP parameter out of range"));
     }
-    let multipliers = Multipliers::new(Scale { exponent, factor });
-    lanes::unpack(
-        cursor.take(lanes::packed_len::<F>(count, width))?,
-        width,
-        &[(); VECTOR],
-        &mut values[..count.next_multiple_of(lanes::lanes::<F>())],
-        #[inline(always)]
-        |offset, ()| {
-            let offset = f64::from_bits(SHIFTER.to_bits() | offset.widen()) - SHIFTER;
-            multipliers.value(offset + base)
-        },
-    );
-    exceptions::patch(cursor, &mut values[..count])
+    let multipliers = Multipliers::new::<F>(Scale { exponent, factor });
+    if width == 0 {
+        let value: F = multipliers.value(0.0 + base);
+        rows.chunks_exact_mut(F::BYTES).for_each(|out| value.store(out, false));
+    } else {
+        lanes::unpack(
+            cursor.take(lanes::packed_len::<F>(count, width))?,
+            width,
+            &[(); VECTOR],
+            rows,
+            #[inline(always)]
+            |offset: F, ()| multipliers.value(offset.integer_to_f64() + base),
+        );
+    }
+    exceptions::patch::<F>(cursor, &mut rows[..count * F::BYTES])
 }

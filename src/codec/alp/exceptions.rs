@@ -38,14 +38,14 @@ pub fn append<T: Copy, W: Word>(
     count.store(&mut out[field..][..2], false);
 }
 
-/// Reads a list, and puts its values in their places.
+/// Reads a list, and puts its values in their places among the little-endian words of `out`.
 #[inline(always)]
-pub fn patch<W: Word>(cursor: &mut Cursor<'_>, values: &mut [W]) -> Result<(), DecodeError> {
+pub fn patch<W: Word>(cursor: &mut Cursor<'_>, out: &mut [u8]) -> Result<(), DecodeError> {
     let count = usize::from(cursor.word::<u16>()?);
     for entry in cursor.take(count * (2 + W::BYTES))?.chunks_exact(2 + W::BYTES) {
-        let place = values.get_mut(usize::from(u16::load(&entry[..2], false)));
-        *place.ok_or(DecodeError("ALP exception outside its vector"))? =
-            W::load(&entry[2..], false);
+        let start = usize::from(u16::load(&entry[..2], false)) * W::BYTES;
+        let place = out.get_mut(start..start + W::BYTES);
+        place.ok_or(DecodeError("ALP exception outside its vector"))?.copy_from_slice(&entry[2..]);
     }
     Ok(())
 }

@@ -5,7 +5,7 @@
 
 use crate::codec::word::{Word, store_words};
 
-const ROW_BYTES: usize = 128;
+pub const ROW_BYTES: usize = 128;
 
 /// Room for a row of the narrowest word.
 type Row<W> = [W; ROW_BYTES / 2];
@@ -57,8 +57,8 @@ pub fn pack<T: Copy, W: Word>(items: &[T], width: u32, out: &mut Vec<u8>, value:
     }
 }
 
-/// Unpacks values of `width` bits, fewer than a word's, and sets each of `out` to `finish` of its
-/// own value and of the item beside it in `with`.
+/// Unpacks values of `width` bits, fewer than a word's, and writes `finish` of each, and of the
+/// item beside it in `with`, to `out` in little-endian order.
 ///
 /// `out` and `with` hold whole rows, and `packed` has their `packed_len`.
 #[inline(always)]
@@ -66,12 +66,12 @@ pub fn unpack<T: Copy, W: Word>(
     packed: &[u8],
     width: u32,
     with: &[T],
-    out: &mut [W],
+    out: &mut [u8],
     finish: impl Fn(W, T) -> W,
 ) {
     let (packed, _) = packed.as_chunks::<ROW_BYTES>();
     let mask = low_bits::<W>(width);
-    let rows = out.chunks_exact_mut(lanes::<W>()).zip(with.chunks_exact(lanes::<W>()));
+    let rows = out.as_chunks_mut::<ROW_BYTES>().0.iter_mut().zip(with.chunks_exact(lanes::<W>()));
     for (row, (out, with)) in rows.enumerate() {
         let bit = row as u32 * width;
         let (at, shift) = ((bit / W::BITS) as usize, bit % W::BITS);
@@ -85,6 +85,6 @@ pub fn unpack<T: Copy, W: Word>(
             let value = (low >> shift | high << 1 << (W::BITS - 1 - shift)) & mask;
             values[lane] = finish(value, with[lane]);
         }
-        out.copy_from_slice(&values[..lanes::<W>()]);
+        store_words(&values[..lanes::<W>()], false, out);
     }
 }

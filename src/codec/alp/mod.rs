@@ -15,7 +15,7 @@ mod tests;
 use super::DecodeError;
 use super::cursor::Cursor;
 use super::simd::Level;
-use super::word::{Elem, Word, load_words, store_words};
+use super::word::{Elem, Word, load_words};
 use decimal::Float;
 use real::Cut;
 use sample::Scheme;
@@ -126,20 +126,31 @@ fn decode_row_group<F: Float>(
         REAL => Some(Cut::read(cursor)?),
         _ => return Err(DecodeError("unknown ALP scheme")),
     };
-    let (Aligned(values), lefts) = &mut <(Aligned<F>, _)>::default();
+    let (mut lefts, mut padded) = (Aligned::default(), Vec::new());
     for vector in out.chunks_mut(VECTOR * F::BYTES) {
-        let count = vector.len() / F::BYTES;
+        let (len, count) = (vector.len(), vector.len() / F::BYTES);
+        let whole_rows = len.is_multiple_of(lanes::ROW_BYTES);
+        if !whole_rows {
+            padded.resize(len.next_multiple_of(lanes::ROW_BYTES), 0);
+        }
+        let rows = if whole_rows { &mut *vector } else { &mut padded[..] };
         level.run(
             #[inline(always)]
             || {
                 match cut {
-                    None => decimal::decode(cursor, count, values)?,
-                    Some(cut) => cut.decode(cursor, count, lefts, values)?,
+                    None => decimal::decode::<F>(cursor, count, rows)?,
+                    Some(cut) => cut.decode::<F>(cursor, count, &mut lefts, rows)?,
                 }
-                store_words(values, big_endian, vector);
+                if big_endian {
+                    rows.chunks_exact_mut(F::BYTES)
+                        .for_each(|it| F::load(it, false).store(it, true));
+                }
                 Ok(())
             },
         )?;
+        if !whole_rows {
+            vector.copy_from_slice(&padded[..len]);
+        }
     }
     Ok(())
 }

@@ -3,6 +3,8 @@
 
 use std::cmp::Reverse;
 
+use bytemuck::cast_slice_mut;
+
 use super::{Aligned, VECTOR, exceptions, lanes};
 use crate::codec::DecodeError;
 use crate::codec::cursor::Cursor;
@@ -113,41 +115,42 @@ impl Cut {
         lanes::pack(rows, right_bits, out, std::convert::identity);
     }
 
-    /// Reads a vector of `count` values.
+    /// Reads a vector of `count` values into `rows`, in little-endian order.
     #[inline(always)]
     pub fn decode<W: Word>(
         self,
         cursor: &mut Cursor<'_>,
         count: usize,
         Aligned(lefts): &mut Aligned<u16>,
-        values: &mut [W; VECTOR],
+        rows: &mut [u8],
     ) -> Result<(), DecodeError> {
-        let rows = &mut lefts[..count.next_multiple_of(lanes::lanes::<u16>())];
-        let codes = cursor.take(lanes::packed_len::<u16>(count, self.code_bits))?;
+        let left_bytes =
+            &mut cast_slice_mut(lefts)[..(2 * count).next_multiple_of(lanes::ROW_BYTES)];
         lanes::unpack(
-            codes,
+            cursor.take(lanes::packed_len::<u16>(count, self.code_bits))?,
             self.code_bits,
             &[(); VECTOR],
-            rows,
+            left_bytes,
             #[inline(always)]
-            |code, ()| code,
+            |code: u16, ()| code,
         );
-        for left in rows {
+        for left in left_bytes.chunks_exact_mut(2) {
             // Masks, because indexing would not vectorise.
-            let code = std::mem::take(left);
+            let (code, mut found) = (u16::load(left, false), 0);
             for (index, &entry) in self.dictionary.iter().enumerate() {
-                *left |= entry & u16::from(code == index as u16).wrapping_neg();
+                found |= entry & u16::from(code == index as u16).wrapping_neg();
             }
+            found.store(left, false);
         }
-        exceptions::patch(cursor, &mut lefts[..count])?;
+        exceptions::patch::<u16>(cursor, &mut left_bytes[..2 * count])?;
         let right_bits = W::BITS - self.left_bits;
         lanes::unpack(
             cursor.take(lanes::packed_len::<W>(count, right_bits))?,
             right_bits,
             lefts,
-            &mut values[..count.next_multiple_of(lanes::lanes::<W>())],
+            rows,
             #[inline(always)]
-            |right, left| W::truncate(left.into()) << right_bits | right,
+            |right, left| W::truncate(u16::from_le(left).into()) << right_bits | right,
         );
         Ok(())
     }

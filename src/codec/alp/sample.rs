@@ -67,7 +67,7 @@ fn best_scale<F: Float>(level: Level, sample: &[F; SAMPLED_VALUES]) -> (usize, S
         || {
             let mut best = (usize::MAX, Scale { exponent: 0, factor: 0 });
             for exponent in 0..F::MAX_EXPONENT + 1 {
-                for factor in 0..exponent + 1 {
+                for factor in 0..exponent.min(F::MAX_FACTOR) + 1 {
                     let scale = Scale { exponent, factor };
                     let bits = bits(sample, scale);
                     if bits <= best.0 {

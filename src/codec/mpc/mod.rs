@@ -4,7 +4,7 @@
 //! transpose bits, subtract the previous word, drop zero words. Blocks are independent, which is
 //! what lets a GPU write the same bytes. The format is in `docs/payload-papers.md`.
 
-mod stages;
+pub mod stages;
 #[cfg(test)]
 mod tests;
 
@@ -79,7 +79,7 @@ fn encode_words<W: Word>(level: Level, bytes: &[u8], swap: bool, dim: usize, out
     let bitmap_len = bitmap_len(bytes.len() / W::BYTES, W::BYTES);
     out.reserve(bitmap_len + bytes.len());
     out.resize(bitmap_at + bitmap_len, 0);
-    let (Block(words), Block(deltas)) = &mut (Block::<W>::new(), Block::<W>::new());
+    let (Block(words), Block(deltas)) = &mut <(Block<W>, Block<W>)>::default();
     for block in bytes.chunks(BLOCK * W::BYTES) {
         let count = block.len() / W::BYTES;
         let padded = count.next_multiple_of(W::BITS as usize);
@@ -111,7 +111,7 @@ fn decode_words<W: Word>(
     dim: usize,
     out: &mut [u8],
 ) -> Result<(), DecodeError> {
-    let (Block(kept), Block(words)) = &mut (Block::<W>::new(), Block::<W>::new());
+    let (Block(kept), Block(words)) = &mut <(Block<W>, Block<W>)>::default();
     let (previous, record) = (RunningSum::<W>::new(level, 1), RunningSum::<W>::new(level, dim));
     for (block, bitmap) in out.chunks_mut(BLOCK * W::BYTES).zip(bitmap.chunks(BLOCK / 8)) {
         level.run(

@@ -12,8 +12,8 @@ use crate::codec::word::Word;
 #[repr(align(64))]
 pub struct Block<W>(pub [W; BLOCK]);
 
-impl<W: Word> Block<W> {
-    pub fn new() -> Self {
+impl<W: Word> Default for Block<W> {
+    fn default() -> Self {
         Self([W::ZERO; BLOCK])
     }
 }
@@ -28,7 +28,8 @@ pub fn subtract<W: Word>(words: &[W], lag: usize, out: &mut [W]) {
     }
 }
 
-/// Transposes the bits of each group. It is its own inverse.
+/// Transposes the bits of each group. It is its own inverse. Only the portable level takes words
+/// of fewer than 32 bits.
 pub fn transpose<W: Word>(level: Level, words: &mut [W]) {
     let groups = words.chunks_exact_mut(W::BITS as usize);
     dispatch!(level, |simd| vector::transpose(simd, groups), groups.for_each(transpose_group));

@@ -9,7 +9,7 @@ mod tests;
 
 use std::cell::RefCell;
 
-use zstd::zstd_safe::{CCtx, CParameter, DCtx, ParamSwitch};
+use zstd::zstd_safe::{CCtx, CParameter, DCtx, ParamSwitch, ResetDirective};
 
 use super::DecodeError;
 use super::cursor::Cursor;
@@ -24,6 +24,9 @@ const RAW_PLANE: u32 = 0;
 
 /// A frame must save one part in this many to be worth its decoding time.
 const MIN_SAVING: usize = 64;
+
+/// Below this zstd level, small savings are given up for speed.
+const THOROUGH_LEVEL: i32 = 3;
 
 /// What a thread keeps between calls, since making it costs as much as a small input does.
 #[derive(Default)]
@@ -49,12 +52,11 @@ pub fn encode(bytes: &[u8], elem: Elem, level: i32, out: &mut Vec<u8>) {
 pub fn encode_at(simd: Level, bytes: &[u8], elem: Elem, level: i32, out: &mut Vec<u8>) {
     assert!(matches!(elem.width, 2 | 4 | 8) && bytes.len().is_multiple_of(elem.width.into()));
     WORKSPACE.with_borrow_mut(|workspace| {
-        workspace.set_level(level);
         for segment in bytes.chunks(SEGMENT * usize::from(elem.width)) {
             match elem.width {
-                2 => workspace.encode::<u16>(simd, segment, out),
-                4 => workspace.encode::<u32>(simd, segment, out),
-                _ => workspace.encode::<u64>(simd, segment, out),
+                2 => workspace.encode::<u16>(simd, segment, level, out),
+                4 => workspace.encode::<u32>(simd, segment, level, out),
+                _ => workspace.encode::<u64>(simd, segment, level, out),
             }
         }
     });
@@ -87,25 +89,12 @@ pub fn decode_at(
 }
 
 impl Workspace {
-    fn set_level(&mut self, level: i32) {
-        // A frame that failed would leave the context unable to take parameters.
-        let reset = self.compressor.reset(zstd::zstd_safe::ResetDirective::SessionOnly);
-        let parameters = [
-            CParameter::CompressionLevel(level),
-            CParameter::LiteralCompressionMode(ParamSwitch::Enable),
-            // Short matches in a plane are chance, and cost more than the literals would.
-            CParameter::MinMatch(if level < 3 { 7 } else { 0 }),
-        ];
-        for parameter in parameters {
-            reset.and(self.compressor.set_parameter(parameter)).expect("valid zstd parameters");
-        }
-    }
-
-    fn encode<W: Word>(&mut self, simd: Level, segment: &[u8], out: &mut Vec<u8>) {
+    fn encode<W: Word>(&mut self, simd: Level, segment: &[u8], level: i32, out: &mut Vec<u8>) {
         let count = segment.len() / W::BYTES;
         let (planes, pitch) = room_for_planes::<W>(&mut self.planes, count);
         planes::split::<W>(simd, segment, planes, pitch);
         for plane in planes.chunks_exact(pitch).map(|plane| &plane[..count]) {
+            configure(&mut self.compressor, level, plane);
             let field = out.len();
             out.extend_from_slice(&RAW_PLANE.to_le_bytes());
             out.reserve(zstd::zstd_safe::compress_bound(count));
@@ -147,6 +136,42 @@ impl Workspace {
         planes::join::<W>(simd, &planes, segment);
         Ok(())
     }
+}
+
+fn configure(compressor: &mut CCtx<'_>, level: i32, plane: &[u8]) {
+    let hurried = level < THOROUGH_LEVEL;
+    // Noise may still repeat, so zstd always gets to look for matches, which is quick on noise.
+    let huffman =
+        if hurried && is_noise(plane) { ParamSwitch::Disable } else { ParamSwitch::Enable };
+    // A frame that failed would leave the context unable to take parameters.
+    let reset = compressor.reset(ResetDirective::SessionOnly);
+    let parameters = [
+        CParameter::CompressionLevel(level),
+        CParameter::LiteralCompressionMode(huffman),
+        // Short matches in a plane are chance, and cost more than the literals would.
+        CParameter::MinMatch(if hurried { 7 } else { 0 }),
+    ];
+    for parameter in parameters {
+        reset.and(compressor.set_parameter(parameter)).expect("valid zstd parameters");
+    }
+}
+
+/// Whether a sample of bytes is so even that Huffman codes would save next to nothing.
+fn is_noise(plane: &[u8]) -> bool {
+    // Runs of neighbours, so that the sample meets every column of a record.
+    const RUNS: usize = 16;
+    const RUN: usize = 64;
+    /// Two bytes of noise are equal once in 256 times.
+    const FEWEST_PAIRS_PER_MATCH: usize = 180;
+    let mut counts = [0u16; 256];
+    let (mut seen, mut pairs, mut matches) = (0, 0, 0);
+    for &byte in plane.chunks(plane.len().div_ceil(RUNS)).flat_map(|part| part.iter().take(RUN)) {
+        matches += usize::from(counts[usize::from(byte)]);
+        counts[usize::from(byte)] += 1;
+        pairs += seen;
+        seen += 1;
+    }
+    matches * FEWEST_PAIRS_PER_MATCH <= pairs
 }
 
 /// Room for the planes of `count` elements, and the distance from one plane to the next.

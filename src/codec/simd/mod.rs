@@ -48,9 +48,11 @@ pub enum Isa {
 pub struct Level(Isa);
 
 impl Level {
+    pub const PORTABLE: Self = Self(Isa::Portable);
+
     /// The widest level of this CPU.
     pub fn best() -> Self {
-        Self::available().last().unwrap_or(Self(Isa::Portable))
+        Self::available().last().unwrap_or(Self::PORTABLE)
     }
 
     /// Every level of this CPU, narrowest first.
