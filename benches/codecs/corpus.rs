@@ -2,23 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use floatfs::codec::mpc;
 use floatfs::codec::word::Elem;
+use floatfs::codec::{alp, mpc};
 
-pub const CHUNK: usize = 1 << 20;
+const CHUNK: usize = 1 << 20;
 const SAMPLE: usize = 16 << 10;
 
 pub struct File {
     /// The path below the directory.
     pub name: String,
     pub chunks: Vec<Chunk>,
-}
-
-impl File {
-    /// The subdirectory that the file is in.
-    pub fn group(&self) -> &str {
-        self.name.rsplit_once('/').map_or(".", |(group, _)| group)
-    }
 }
 
 /// The whole elements of a piece of a file.
@@ -64,12 +57,14 @@ fn typed(piece: &[u8]) -> Chunk {
         let offsets = 0..usize::from(elem.width);
         offsets.map(move |offset| (elem, offset))
     });
-    let (elem, offset) = layouts
-        .min_by_key(|&(elem, offset)| match elem.width {
-            4 => pco_len::<f32>(sample(offset), elem),
-            _ => pco_len::<f64>(sample(offset), elem),
-        })
-        .expect("some layout");
+    let smallest = |&(elem, offset): &(Elem, usize)| {
+        let mut by_alp = Vec::new();
+        alp::encode(sample(offset), elem, &mut by_alp);
+        let by_pco = if elem.width == 4 { pco_len::<f32> } else { pco_len::<f64> };
+        // pco alone sometimes prefers a wrong alignment that splits repeated values.
+        by_pco(sample(offset), elem) + by_alp.len()
+    };
+    let (elem, offset) = layouts.min_by_key(smallest).expect("some layout");
     let mpc_len = |&dim: &u8| {
         let mut payload = Vec::new();
         mpc::encode(sample(offset), elem, dim, &mut payload);
@@ -94,4 +89,9 @@ pub fn native<T: bytemuck::Pod>(bytes: &[u8], elem: Elem) -> Vec<T> {
         copy.chunks_exact_mut(size_of::<T>()).for_each(<[u8]>::reverse);
     }
     values
+}
+
+pub fn geometric_mean(ratios: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = ratios.len() as f64;
+    (ratios.map(f64::ln).sum::<f64>() / count).exp()
 }

@@ -112,11 +112,16 @@ fn on_pco<T: pco::data_types::Number + bytemuck::Pod>(values: &[T]) -> Measureme
 
 /// The geometric mean of the files' ratios, then MB/s each way over all their bytes.
 fn cell(files: &[Measurement]) -> String {
-    let ratio = (files.iter().map(|it| it.ratio().ln()).sum::<f64>() / files.len() as f64).exp();
+    let ratio = corpus::geometric_mean(files.iter().map(Measurement::ratio));
     let total: Measurement = files.iter().copied().sum();
     let [encode, decode] =
         [total.encode_seconds, total.decode_seconds].map(|time| total.bytes as f64 / time / 1e6);
     format!("{ratio:.3}, {encode:.0} / {decode:.0}")
+}
+
+/// The subdirectory that a file is in.
+fn group_of(name: &str) -> &str {
+    name.rsplit_once('/').map_or(".", |(group, _)| group)
 }
 
 fn print_row(name: &str, cells: impl Iterator<Item = String>) {
@@ -143,12 +148,13 @@ fn main() {
         }
         return;
     }
-    let groups: BTreeSet<&str> = files.iter().map(File::group).collect();
+    let groups: BTreeSet<&str> = files.iter().map(|file| group_of(&file.name)).collect();
     print_head("codec", groups.iter().copied().chain(["all"]));
     for (name, codec) in contenders {
         let results: Vec<_> = files.iter().map(|file| codec.on_file(file)).collect();
         let cells = groups.iter().map(|&group| {
-            let members = files.iter().zip(&results).filter(|(file, _)| file.group() == group);
+            let members =
+                files.iter().zip(&results).filter(|(file, _)| group_of(&file.name) == group);
             cell(&members.map(|(_, &result)| result).collect::<Vec<_>>())
         });
         print_row(&name, cells.chain([cell(&results)]));
