@@ -6,13 +6,17 @@
 use super::suffix::suffix_array;
 use crate::codec::word::Word;
 
+/// The inverse rebuilds stretches of this many values side by side, so that their cache misses
+/// overlap.
+pub const STRETCH: usize = 20_000;
+
 pub struct Transformed<W> {
     /// The distinct values, in order.
     pub alphabet: Vec<W>,
     /// The transformed sequence, as places in `alphabet`.
     pub ranks: Vec<u32>,
-    /// Where in `ranks` the last value went.
-    pub last_row: u32,
+    /// The row of the suffix that starts each stretch.
+    pub starts: Vec<u32>,
 }
 
 /// Each of `words` with its position, by value and then by position.
@@ -34,31 +38,28 @@ pub fn forward<W: Word>(words: Vec<W>) -> Transformed<W> {
         text[at as usize] = alphabet.len() as u32 - 1;
     }
     let mut ranks = suffix_array(&text, alphabet.len());
-    let mut last_row = 0;
+    let mut starts = vec![0; text.len().div_ceil(STRETCH)];
     for (row, entry) in (0..).zip(&mut ranks) {
-        if *entry == 0 {
-            (last_row, *entry) = (row, text.len() as u32);
+        let suffix = *entry as usize;
+        if suffix.is_multiple_of(STRETCH) {
+            starts[suffix / STRETCH] = row;
         }
-        *entry = text[*entry as usize - 1];
+        *entry = text[suffix.checked_sub(1).unwrap_or(text.len() - 1)];
     }
-    Transformed { alphabet, ranks, last_row }
+    Transformed { alphabet, ranks, starts }
 }
 
-/// Undoes `forward`. Any `transformed` gives some sequence, as long as it has a `last_row`.
-pub fn inverse<W: Word>(transformed: &[W], last_row: u32) -> Vec<W> {
+/// Undoes `forward` in place. Any words give some sequence, if `starts` are rows among them.
+pub fn inverse<W: Word>(words: &mut [W], mut starts: Vec<u32>) {
     // Equal values keep their order from row to suffix, except that the last value starts the
-    // shortest suffix and so comes first. Positions are one up to leave it room.
-    let keyed = (0..).zip(transformed).map(|(row, &word)| match row == last_row {
-        true => (word, 0),
-        false => (word, row + 1),
-    });
-    let suffixes = sorted(keyed);
-    // A suffix's partner is the row whose value it starts with: the next suffix's own row.
-    let mut row = last_row;
-    let walk = (0..suffixes.len()).map(|_| {
-        let (word, partner) = suffixes[row as usize];
-        row = partner.saturating_sub(1);
-        word
-    });
-    walk.collect()
+    // shortest suffix and so comes first. Rows are one up to leave it room.
+    let key = |(word, row)| (word, if row == starts[0] { 0 } else { row + 1 });
+    let suffixes = sorted(words.iter().copied().zip(0..).map(key));
+    for step in 0..STRETCH.min(words.len()) {
+        for (place, row) in words[step..].iter_mut().step_by(STRETCH).zip(&mut starts) {
+            // The row that holds a suffix's first value is the next suffix's.
+            let (word, next) = suffixes[*row as usize];
+            (*place, *row) = (word, next.saturating_sub(1));
+        }
+    }
 }

@@ -32,6 +32,13 @@ pub struct CodeBook<W> {
     total: u32,
 }
 
+/// Where to start looking for the code that covers a slot, one of the units of weight.
+pub struct Index {
+    shift: u32,
+    /// The code of every `1 << shift`th slot.
+    first_codes: Vec<u32>,
+}
+
 /// How the fields of one list of codes tend to look.
 #[derive(Default)]
 struct ListModel {
@@ -134,19 +141,24 @@ impl<W: Word> CodeBook<W> {
         encoder.plain(value.widen(), code.suffix_bits.into());
     }
 
-    /// The code that each unit of weight belongs to, for `decode`.
-    pub fn index(&self) -> Vec<u32> {
-        let mut index = Vec::with_capacity(self.total as usize);
+    pub fn index(&self) -> Index {
+        // A few entries for each code: one for each slot would not stay in the cache.
+        let shift = (self.total as usize / (4 * self.codes.len())).max(1).ilog2();
+        let mut first_codes = Vec::new();
         for (number, code) in (0..).zip(&self.codes) {
-            index.resize((code.start + code.weight) as usize, number);
+            first_codes.resize((code.start + code.weight).div_ceil(1 << shift) as usize, number);
         }
-        index
+        Index { shift, first_codes }
     }
 
-    pub fn decode(&self, decoder: &mut Decoder<'_>, index: &[u32]) -> W {
+    pub fn decode(&self, decoder: &mut Decoder<'_>, index: &Index) -> W {
         let mut code = self.codes[0];
         decoder.share(self.total, |slot| {
-            code = self.codes[index[slot as usize] as usize];
+            let mut number = index.first_codes[(slot >> index.shift) as usize] as usize;
+            while slot >= self.codes[number].start + self.codes[number].weight {
+                number += 1;
+            }
+            code = self.codes[number];
             (code.start, code.weight)
         });
         code.lowest | W::truncate(decoder.plain(code.suffix_bits.into()))

@@ -66,7 +66,9 @@ fn encode_words<W: Word>(bytes: &[u8], big_endian: bool, out: &mut Vec<u8>) {
     let (book, code_of_rank) = CodeBook::build(&transformed.alphabet, &counts);
 
     let mut encoder = Encoder::new(out);
-    encoder.share(transformed.last_row, 1, transformed.ranks.len() as u32);
+    for &row in &transformed.starts {
+        encoder.share(row, 1, transformed.ranks.len() as u32);
+    }
     book.write(&mut encoder);
     let mut repeats = Repeats::new();
     for run in runs() {
@@ -87,7 +89,7 @@ fn decode_words<W: Word>(
 ) -> Result<(), DecodeError> {
     let count = out.len() / W::BYTES;
     let mut decoder = Decoder::new(payload);
-    let last_row = decoder.uniform(count as u32);
+    let starts = (0..count.div_ceil(bwt::STRETCH)).map(|_| decoder.uniform(count as u32)).collect();
     let book = CodeBook::<W>::read(&mut decoder, count)?;
     let index = book.index();
     let mut repeats = Repeats::new();
@@ -98,8 +100,9 @@ fn decode_words<W: Word>(
         }
         value
     });
-    let transformed: Vec<W> = transformed.collect();
+    let mut words: Vec<W> = transformed.collect();
     decoder.finish()?;
-    store_words(&bwt::inverse(&transformed, last_row), big_endian, out);
+    bwt::inverse(&mut words, starts);
+    store_words(&words, big_endian, out);
     Ok(())
 }

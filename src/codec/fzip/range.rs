@@ -21,10 +21,12 @@ impl Default for BitModel {
 
 impl BitModel {
     /// The part of `range` that stands for a zero.
+    #[inline]
     fn split(self, range: u64) -> u64 {
         (range >> 16) * u64::from(self.0)
     }
 
+    #[inline]
     fn learn(&mut self, bit: bool) {
         self.0 = if bit { self.0 - (self.0 >> 5) } else { self.0 + (!self.0 >> 5) };
     }
@@ -50,6 +52,7 @@ impl<'a> Encoder<'a> {
         Self { low: 0, range: u64::MAX, out }
     }
 
+    #[inline]
     fn narrow(&mut self, offset: u64, range: u64) {
         let carry;
         (self.low, carry) = self.low.overflowing_add(offset);
@@ -71,12 +74,14 @@ impl<'a> Encoder<'a> {
     }
 
     /// Codes the outcome that has `weight` of `total` slots from `start` on.
+    #[inline]
     pub fn share(&mut self, start: u32, weight: u32, total: u32) {
         let slot = self.range / u64::from(total);
         self.narrow(slot * u64::from(start), slot * u64::from(weight));
     }
 
     /// Codes `bit`, and gives it back.
+    #[inline]
     pub fn bit(&mut self, model: &mut BitModel, bit: bool) -> bool {
         let zero = model.split(self.range);
         let (offset, range) = if bit { (zero, self.range - zero) } else { (0, zero) };
@@ -86,6 +91,7 @@ impl<'a> Encoder<'a> {
     }
 
     /// Codes the low `count` bits of `value` as they are.
+    #[inline]
     pub fn plain(&mut self, value: u64, count: u32) {
         for done in (0..count).step_by(PLAIN_STEP as usize) {
             let bits = PLAIN_STEP.min(count - done);
@@ -125,12 +131,14 @@ impl<'a> Decoder<'a> {
         decoder
     }
 
+    #[inline]
     fn refill(&mut self) {
         let next = self.bytes.get(self.read..self.read + 4).map_or(0, |it| u32::load(it, true));
         self.offset = self.offset << 32 | u64::from(next);
         self.read += 4;
     }
 
+    #[inline]
     fn narrow(&mut self, offset: u64, range: u64) {
         self.offset -= offset;
         self.range = range;
@@ -141,6 +149,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Finds one of `total` slots, and has `outcome` say which start and weight cover it.
+    #[inline]
     pub fn share(&mut self, total: u32, outcome: impl FnOnce(u32) -> (u32, u32)) {
         let slot = self.range / u64::from(total);
         let (start, weight) = outcome((self.offset / slot).min(u64::from(total) - 1) as u32);
@@ -157,6 +166,7 @@ impl<'a> Decoder<'a> {
         found
     }
 
+    #[inline]
     pub fn bit(&mut self, model: &mut BitModel) -> bool {
         let zero = model.split(self.range);
         let bit = self.offset >= zero;
@@ -167,6 +177,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Reads at most 64 bits that were coded as they are.
+    #[inline]
     pub fn plain(&mut self, count: u32) -> u64 {
         let mut value = 0;
         for done in (0..count).step_by(PLAIN_STEP as usize) {

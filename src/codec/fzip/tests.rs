@@ -11,7 +11,7 @@ fn fzip() -> Subject<impl trial::Encoder> {
 
 #[test]
 fn every_short_length_and_some_long_ones_round_trip() {
-    fzip().round_trip_all(&FLOATS, (0..70).chain([1000, 20_001]));
+    fzip().round_trip_all(&FLOATS, (0..70).chain(bwt::STRETCH - 1..bwt::STRETCH + 2));
 }
 
 #[test]
@@ -23,11 +23,12 @@ fn suffixes_sort_as_a_plain_comparison_sorts_them() {
         let mut starts: Vec<usize> = (0..words.len()).collect();
         starts.sort_by_key(|&at| &words[at..]);
         let before = |at: &usize| words[(at + words.len() - 1) % words.len()];
-        let expected: Vec<u32> = starts.iter().map(before).collect();
+        let mut expected: Vec<u32> = starts.iter().map(before).collect();
 
         let result = bwt::forward(words.clone());
         assert!(result.ranks.iter().map(|&rank| &result.alphabet[rank as usize]).eq(&expected));
-        assert_eq!(bwt::inverse(&expected, result.last_row), words);
+        bwt::inverse(&mut expected, result.starts);
+        assert_eq!(expected, words);
     }
 }
 
