@@ -1,8 +1,26 @@
-//! Chooses a codec for each chunk.
+//! Chooses how each chunk is stored, and makes sure that it can be read back.
+//!
+//! `sniff` cuts a chunk into regions, `contest` picks a codec for each, and `plan` ties the two
+//! together with what the file's earlier chunks taught.
 
+pub mod contest;
+#[cfg(any(test, feature = "internals"))]
+mod fault;
 pub mod gpu;
+mod plan;
+pub mod shape;
+pub mod sniff;
+mod stopwatch;
 
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use self::plan::{Step, Verdict};
+use self::stopwatch::Stopwatch;
 use crate::codec;
+use crate::codec::registry::{Codec, Learnt};
+use crate::codec::scratch::Scratch;
+use crate::codec::search::{Depth, Search};
 
 /// How much time to spend on making data smaller.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -20,7 +38,15 @@ pub enum Effort {
 impl Effort {
     /// The chunk size of files made at this effort: a power of two, 64 KiB to `MAX_CHUNK`.
     pub(crate) fn chunk_size(self) -> usize {
-        1 << 20
+        if self == Self::Max { codec::MAX_CHUNK } else { 1 << 20 }
+    }
+
+    pub(crate) fn depth(self) -> Depth {
+        match self {
+            Self::Fast => Depth::Quick,
+            Self::Default => Depth::Normal,
+            Self::Max => Depth::Thorough,
+        }
     }
 }
 
@@ -44,7 +70,10 @@ pub struct Settings {
 
 /// What one chunk of a file teaches about the next.
 #[derive(Debug, Clone, Default)]
-pub struct FileMemory {}
+pub struct FileMemory {
+    verdict: Option<Verdict>,
+    learnt: Learnt,
+}
 
 /// One chunk to compress.
 pub struct Job<'a> {
@@ -64,13 +93,40 @@ pub struct Outcome {
 
 /// Compresses chunks for any number of threads and files.
 pub struct Compressor {
-    settings: Settings,
+    search: Search,
+    forced: Option<Codec>,
+    selecting: Stopwatch,
+    #[cfg(any(test, feature = "internals"))]
+    fault: Option<fault::Fault>,
 }
 
 impl Compressor {
     /// Fails if the settings ask for a GPU and there is none. Must not be called before a fork.
-    pub fn new(settings: Settings) -> std::io::Result<Self> {
-        Ok(Self { settings })
+    pub fn new(settings: Settings) -> io::Result<Self> {
+        let unknown =
+            |name| io::Error::new(io::ErrorKind::InvalidInput, format!("no codec is named {name}"));
+        let forced = settings.codec.map(|name| Codec::named(name).ok_or_else(|| unknown(name)));
+        Ok(Self {
+            search: Search::new(settings.effort.depth()),
+            forced: forced.transpose()?,
+            selecting: Stopwatch::default(),
+            #[cfg(any(test, feature = "internals"))]
+            fault: fault::Fault::from_environment(),
+        })
+    }
+
+    /// Switches a stage off, to measure what it gains.
+    #[cfg(any(test, feature = "internals"))]
+    #[must_use]
+    pub fn without(mut self, stage: codec::search::Stage) -> Self {
+        self.search = self.search.without(stage);
+        self
+    }
+
+    /// The time spent so far on sniffing and on contests, with all the encoding that they do.
+    #[cfg(feature = "internals")]
+    pub fn selection_time(&self) -> std::time::Duration {
+        self.selecting.total()
     }
 
     /// How many chunks `compress_batch` likes to get at once.
@@ -84,19 +140,62 @@ impl Compressor {
     }
 
     /// Appends a payload for `bytes` to `out`.
-    pub fn compress(&self, bytes: &[u8], _memory: &mut FileMemory, out: &mut Vec<u8>) -> Outcome {
+    pub fn compress(&self, bytes: &[u8], memory: &mut FileMemory, out: &mut Vec<u8>) -> Outcome {
+        self.compress_planned(bytes, |memory| self.plan(bytes, memory), memory, out)
+    }
+
+    /// Encodes what `plan` gives. If anything goes wrong, it stores the chunk a simpler way.
+    fn compress_planned(
+        &self,
+        bytes: &[u8],
+        plan: impl FnOnce(&FileMemory) -> Vec<Step>,
+        memory: &mut FileMemory,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
         let start = out.len();
-        match self.settings.codec {
-            Some("raw") => codec::store_raw(bytes, out),
-            _ => codec::store_zstd(bytes, out),
+        // Both of what a panic could leave half changed are reset below.
+        let attempt = catch_unwind(AssertUnwindSafe(|| {
+            self.encode(bytes, plan(memory), memory, out);
+            #[cfg(any(test, feature = "internals"))]
+            self.fault.inspect(|fault| fault.strike(bytes, start, out));
+            if self.search.depth == Depth::Quick { Ok(()) } else { check(&out[start..], bytes) }
+        }));
+        let rejected = attempt.unwrap_or_else(|panic| {
+            let message = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref().copied());
+            Err(format!("a codec panicked: {}", message.unwrap_or("no message")))
+        });
+        if rejected.is_err() {
+            *memory = FileMemory::default();
+            out.truncate(start);
+            codec::store_zstd(bytes, out);
+            if check(&out[start..], bytes).is_err() {
+                out.truncate(start);
+                codec::store_raw(bytes, out);
+            }
         }
-        Outcome { codec: codec::names()[usize::from(out[start])], rejected: None }
+        let codec = codec::main_codec(&out[start..], bytes.len()).unwrap_or(Codec::Raw);
+        Outcome { codec: codec.name(), rejected: rejected.err() }
     }
 
     /// The GPU's state and counters, for `status`.
     pub fn gpu_status(&self) -> GpuStatus {
         GpuStatus { state: "off".into(), ..GpuStatus::default() }
     }
+}
+
+/// Decodes `payload` and compares it with the `bytes` that it should hold.
+fn check(payload: &[u8], bytes: &[u8]) -> Result<(), String> {
+    let mut decoded = Scratch::<u8>::new(bytes.len());
+    let problem = match codec::decode(payload, &mut decoded) {
+        Ok(()) if *decoded == *bytes => return Ok(()),
+        Ok(()) => "decoded to other bytes".into(),
+        Err(error) => format!("did not decode: {error}"),
+    };
+    let name = codec::main_codec(payload, bytes.len()).map_or("a payload", Codec::name);
+    Err(format!("{name} {problem}"))
 }
 
 /// What the GPU is doing.

@@ -1,0 +1,162 @@
+//! Compresses one column of numbers by stages that each remove one kind of structure.
+//!
+//! In the encoder's order: a dictionary, a fill value, lifts to integers, a predictor for each
+//! segment, runs copied from earlier values, and entropy coding of what is left.
+
+mod choose;
+mod decode;
+mod dictionary;
+mod encode;
+mod find_lifts;
+mod fit;
+mod lags;
+mod lift;
+mod model;
+mod predict;
+mod repeats;
+mod runs;
+pub mod sample;
+mod segments;
+
+pub use self::lags::Lags;
+use self::model::Model;
+use super::DecodeError;
+use super::cursor::Cursor;
+use super::lane::Lane;
+use super::scratch::Scratch;
+use super::search::{Search, Stage};
+use super::wire::{put_varint, put_word};
+
+const CONSTANT: u8 = 0;
+const TABLES: u8 = 1;
+const ADAPTIVE: u8 = 2;
+const DICTIONARY: u8 = 3;
+
+/// A column to encode.
+pub struct Column<'a, W> {
+    /// How many values it has: at least one.
+    pub len: usize,
+    /// How many of each word's low bits are in use.
+    pub bits: u32,
+    /// Writes the values. Encoding works in place, so a second attempt fetches them again.
+    pub fetch: &'a dyn Fn(&mut [W]),
+}
+
+/// Appends a column as a block. `lags` are tried first, and are replaced by those found.
+pub fn encode<W: Lane>(column: &Column<'_, W>, search: Search, lags: &mut Lags, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.extend([0; 4]);
+    let mut values = Scratch::<W>::new(column.len);
+    (column.fetch)(&mut values);
+    if is_constant(&values) {
+        out.push(CONSTANT);
+        put_word(out, values[0]);
+    } else if encode::encode(&mut values, column.bits, search, lags, out) {
+        (column.fetch)(&mut values);
+        if let Some(ranked) = rank(values, column.bits, search, lags)
+            && ranked.len() < out.len() - start - 4
+        {
+            out.truncate(start + 4);
+            out.extend_from_slice(&ranked);
+        }
+    }
+    let len = (out.len() - start - 4) as u32;
+    out[start..start + 4].copy_from_slice(&len.to_le_bytes());
+}
+
+/// `encode` for values that are already in a slice.
+pub fn encode_slice<W: Lane>(values: &[W], bits: u32, search: Search, out: &mut Vec<u8>) {
+    let column = Column { len: values.len(), bits, fetch: &|copy| copy.copy_from_slice(values) };
+    encode(&column, search, &mut Lags::default(), out);
+}
+
+fn is_constant<W: Lane>(values: &[W]) -> bool {
+    let differences =
+        |block: &[W]| block.iter().fold(W::ZERO, |all, &value| all | value ^ values[0]);
+    values.chunks(256).all(|block| differences(block) == W::ZERO)
+}
+
+/// The column as a dictionary and ranks, unless it has too many distinct values.
+fn rank<W: Lane>(
+    values: Scratch<W>,
+    bits: u32,
+    search: Search,
+    lags: &mut Lags,
+) -> Option<Vec<u8>> {
+    let limit = values.len() / 16 * search.pick(2, 6, 14);
+    let lift = find_lifts::overall(&values, bits, search);
+    let (distinct, ranks) = dictionary::build(&values, limit, lift)?;
+    drop(values);
+    let search = search.without(Stage::Dictionary);
+    let mut out = vec![DICTIONARY];
+    put_varint(&mut out, distinct.len());
+    encode_slice(&distinct, bits, search.without(Stage::Grids).without(Stage::Repeats), &mut out);
+    let column = Column { len: ranks.len(), bits: 32, fetch: &|copy| copy.copy_from_slice(&ranks) };
+    encode(&column, search, lags, &mut out);
+    Some(out)
+}
+
+/// Splits off the next column's block.
+fn open<'a>(cursor: &mut Cursor<'a>) -> Result<(u8, Cursor<'a>), DecodeError> {
+    let len = cursor.word::<u32>()?;
+    let mut body = Cursor(cursor.take(len as usize)?);
+    Ok((body.byte()?, body))
+}
+
+/// Fills `values` from the next column.
+pub fn decode<W: Lane>(cursor: &mut Cursor<'_>, values: &mut [W]) -> Result<(), DecodeError> {
+    let (kind, mut body) = open(cursor)?;
+    if kind != DICTIONARY {
+        return decode_plain((kind, body), values);
+    }
+    let mut distinct = Scratch::<W>::new(body.positive(values.len())?);
+    decode_plain(open(&mut body)?, &mut distinct)?;
+    let mut ranks = Scratch::<u32>::new(values.len());
+    decode_plain(open(&mut body)?, &mut ranks)?;
+    let distinct = &*distinct;
+    for (value, &rank) in values.iter_mut().zip(ranks.iter()) {
+        *value = *distinct.get(rank as usize).ok_or(DecodeError("rank outside its dictionary"))?;
+    }
+    body.finish()
+}
+
+fn decode_plain<W: Lane>(
+    (kind, mut body): (u8, Cursor<'_>),
+    values: &mut [W],
+) -> Result<(), DecodeError> {
+    match kind {
+        CONSTANT => values.fill(body.word()?),
+        TABLES | ADAPTIVE => decode::decode(&mut body, kind == ADAPTIVE, values)?,
+        _ => return Err(DecodeError("unknown kind of column")),
+    }
+    body.finish()
+}
+
+/// Words for what the headers of the next column, of `len` values, say was found in it.
+pub fn findings<W: Lane>(cursor: &mut Cursor<'_>, len: usize) -> Result<Vec<String>, DecodeError> {
+    let (kind, mut body) = open(cursor)?;
+    if kind != DICTIONARY {
+        return plain_findings::<W>((kind, body), len);
+    }
+    body.positive(len)?;
+    open(&mut body)?;
+    let mut words = plain_findings::<u32>(open(&mut body)?, len)?;
+    words.retain(|word| word != "integers");
+    words.insert(0, "dictionary".into());
+    Ok(words)
+}
+
+fn plain_findings<W: Lane>(
+    (kind, mut body): (u8, Cursor<'_>),
+    len: usize,
+) -> Result<Vec<String>, DecodeError> {
+    match kind {
+        CONSTANT => Ok(vec!["constant".into()]),
+        TABLES | ADAPTIVE => {
+            let mut words = Model::<W>::read(&mut body, len)?.findings();
+            words.extend((kind == ADAPTIVE).then(|| "context coding".into()));
+            Ok(words)
+        }
+        _ => Err(DecodeError("unknown kind of column")),
+    }
+}

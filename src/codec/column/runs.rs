@@ -1,0 +1,176 @@
+//! Runs: stretches of a column that are copied from earlier values instead of predicted.
+
+use std::ops::Range;
+
+use super::sample::jitter;
+use crate::codec::cursor::Cursor;
+use crate::codec::lane::{Lane, vectorised};
+use crate::codec::wire::put_varint;
+use crate::codec::{DecodeError, entropy};
+
+/// Bits of a run's kind. With none set, the run is an exact copy.
+pub mod kind {
+    /// The source is read backwards, as in a field with a mirror plane.
+    pub const MIRRORED: u32 = 1;
+    /// Each value has a residual from its source.
+    pub const NEAR: u32 = 2;
+    /// The values are the fill value. To predictors they look like the value before them.
+    pub const FILL: u32 = 4;
+    /// In the payload only: the distance is that of the last run that had one.
+    pub(super) const SAME_DISTANCE: u32 = 8;
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Run {
+    pub start: u32,
+    pub len: u32,
+    /// From the first value back to its source.
+    pub distance: u32,
+    pub kind: u32,
+}
+
+impl Run {
+    pub fn range(self) -> Range<usize> {
+        self.start as usize..(self.start + self.len) as usize
+    }
+
+    pub fn is(self, kind: u32) -> bool {
+        self.kind & kind != 0
+    }
+
+    /// The position that the value at `at` is copied from.
+    #[inline(always)]
+    pub fn source(self, at: usize) -> usize {
+        let origin = (self.start - self.distance) as usize;
+        let along = at - self.start as usize;
+        if self.is(kind::MIRRORED) { origin - along } else { origin + along }
+    }
+
+    /// Works out the run's values. For a near run, their slots hold the residuals.
+    #[inline(always)]
+    pub fn restore<W: Lane>(self, values: &mut [W]) {
+        let range = self.range();
+        if self.is(kind::FILL) || (self.kind == 0 && self.distance == 1) {
+            let before = range.start.checked_sub(1).map_or(W::ZERO, |at| values[at]);
+            return values[range].fill(before);
+        }
+        let residual = if self.is(kind::NEAR) { W::MAX } else { W::ZERO };
+        let origin = self.source(range.start);
+        let (earlier, here) = values[..range.end].split_at_mut(range.start);
+        if self.is(kind::MIRRORED) {
+            for (slot, &source) in here.iter_mut().zip(earlier[..=origin].iter().rev()) {
+                *slot = source.wrapping_add(*slot & residual);
+            }
+        } else if self.distance >= self.len {
+            for (slot, &source) in here.iter_mut().zip(&earlier[origin..]) {
+                *slot = source.wrapping_add(*slot & residual);
+            }
+        } else {
+            for at in range {
+                values[at] =
+                    values[at - self.distance as usize].wrapping_add(values[at] & residual);
+            }
+        }
+    }
+}
+
+/// The spans of a column of `len` values that no run covers.
+pub fn gaps(runs: &[Run], len: usize) -> Vec<Range<usize>> {
+    let starts = [0].into_iter().chain(runs.iter().map(|run| run.range().end));
+    let ends = runs.iter().map(|run| run.start as usize).chain([len]);
+    starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty()).collect()
+}
+
+/// Finds a value that marks missing data, or just fills much of the column, and its runs.
+pub fn find_fill<W: Lane>(values: &[W]) -> Option<(W, Vec<Run>)> {
+    const PROBES: usize = 128;
+    let step = (values.len() / PROBES).checked_sub(1).filter(|&step| step > 0)?;
+    let places = || (0..PROBES).map(|probe| probe * (step + 1) + jitter(probe, step));
+    let mut sample: Vec<W> = places().map(|at| values[at]).collect();
+    sample.sort_unstable();
+    let common = sample.chunk_by(|a, b| a == b).max_by_key(|same| same.len())?;
+    let fill = common[0];
+    let followed = places().filter(|&at| values[at] == fill && values[at + 1] == fill).count();
+    // A value far from the rest spoils predictions even when it comes alone.
+    let distance = |other: &W| other.wrapping_sub(fill).class();
+    let apart =
+        sample.iter().filter(|other| distance(other) < W::MANTISSA + 4).count() == common.len();
+    let worthwhile =
+        if apart { common.len() >= 2 } else { followed >= 6 && followed * 8 >= common.len() * 7 };
+    if !worthwhile {
+        return None;
+    }
+
+    let mut edges = Vec::new();
+    let mut inside = 0;
+    vectorised!(for (block, start) in values.chunks(64).zip((0u32..).step_by(64)) {
+        let mut filled = 0u64;
+        for (at, &value) in block.iter().enumerate() {
+            filled |= u64::from(value == fill) << at;
+        }
+        let mut changes = filled ^ (filled << 1 | inside);
+        inside = filled >> 63;
+        while changes != 0 {
+            edges.push(start + changes.trailing_zeros());
+            changes &= changes - 1;
+        }
+    });
+    edges.push(values.len() as u32);
+    let run =
+        |&[start, end]: &[u32; 2]| Run { start, len: end - start, distance: 0, kind: kind::FILL };
+    Some((fill, edges.as_chunks().0.iter().map(run).collect()))
+}
+
+pub fn write(runs: &[Run], out: &mut Vec<u8>) {
+    put_varint(out, runs.len());
+    let mut streams: [Vec<u32>; 4] = Default::default();
+    let [kinds, gaps, lens, distances] = &mut streams;
+    let (mut end, mut distance) = (0, 0);
+    for run in runs {
+        let same = !run.is(kind::FILL) && run.distance == distance;
+        kinds.push(if same { run.kind | kind::SAME_DISTANCE } else { run.kind });
+        gaps.push(run.start - end);
+        lens.push(run.len - 1);
+        if !same && !run.is(kind::FILL) {
+            distances.push(run.distance);
+            distance = run.distance;
+        }
+        end = run.start + run.len;
+    }
+    for stream in &streams {
+        entropy::encode(stream, out);
+    }
+}
+
+/// Reads runs, which all lie in a column of `len` values and copy only from within it.
+pub fn read(cursor: &mut Cursor<'_>, len: usize) -> Result<Vec<Run>, DecodeError> {
+    let count = cursor.varint(len)?;
+    let kinds = entropy::decode::<u32>(cursor, count)?;
+    let gaps = entropy::decode::<u32>(cursor, count)?;
+    let lens = entropy::decode::<u32>(cursor, count)?;
+    let has_distance = |kind: u32| kind & (kind::FILL | kind::SAME_DISTANCE) == 0;
+    let distances = kinds.iter().filter(|&&kind| has_distance(kind)).count();
+    let distances = entropy::decode::<u32>(cursor, distances)?;
+    let mut distances = distances.iter();
+    let mut runs = Vec::with_capacity(count);
+    let (mut end, mut distance) = (0, 0);
+    for ((&kind, &gap), &extra) in kinds.iter().zip(gaps.iter()).zip(lens.iter()) {
+        if has_distance(kind) {
+            distance = distances.next().copied().unwrap_or(0);
+        }
+        let start = end + u64::from(gap);
+        end = start + u64::from(extra) + 1;
+        let back = u64::from(distance) + if kind & kind::MIRRORED == 0 { 0 } else { extra.into() };
+        let copies = kind & !kind::SAME_DISTANCE < kind::FILL && distance > 0 && back <= start;
+        if end > len as u64 || !(copies || kind == kind::FILL) {
+            return Err(DecodeError("run outside its column"));
+        }
+        runs.push(Run {
+            start: start as u32,
+            len: extra + 1,
+            distance,
+            kind: kind & !kind::SAME_DISTANCE,
+        });
+    }
+    Ok(runs)
+}

@@ -1,0 +1,116 @@
+//! A range coder for symbols of 16 values, whose probabilities learn as it goes.
+
+const SYMBOLS: usize = 16;
+const PRECISION: u32 = 20;
+const TOTAL: i32 = 1 << PRECISION;
+/// After this many symbols a distribution learns no slower.
+const SETTLED: u32 = 500;
+
+/// The cumulative frequencies of one context.
+#[derive(Clone)]
+#[repr(align(64))]
+pub struct Distribution {
+    /// Where each symbol's range ends. Every range keeps a width of at least one.
+    ends: [i32; SYMBOLS],
+    seen: u32,
+}
+
+impl Default for Distribution {
+    fn default() -> Self {
+        Self { ends: std::array::from_fn(|symbol| (symbol as i32 + 1) * (TOTAL / 16)), seen: 0 }
+    }
+}
+
+impl Distribution {
+    /// The symbol's start and width, as they were before it is learnt from.
+    #[inline(always)]
+    fn take(&mut self, symbol: usize) -> (u64, u64) {
+        let start = if symbol == 0 { 0 } else { self.ends[(symbol - 1) % SYMBOLS] };
+        let width = self.ends[symbol % SYMBOLS] - start;
+        let rate = (self.seen + 12).ilog2();
+        self.seen += u32::from(self.seen < SETTLED);
+        for (at, end) in (0..).zip(&mut self.ends) {
+            let target = at + 1 + if at >= symbol as i32 { TOTAL - 16 } else { 0 };
+            *end += (target - *end) >> rate;
+        }
+        (start as u64, width as u64)
+    }
+}
+
+pub struct RangeEncoder {
+    low: u64,
+    range: u64,
+    words: Vec<u32>,
+}
+
+impl RangeEncoder {
+    pub fn new() -> Self {
+        Self { low: 0, range: u64::MAX, words: Vec::new() }
+    }
+
+    #[inline(always)]
+    pub fn put(&mut self, distribution: &mut Distribution, symbol: usize) {
+        let (start, width) = distribution.take(symbol);
+        let unit = self.range >> PRECISION;
+        self.advance(unit * start);
+        self.range = unit * width;
+        if self.range < 1 << 32 {
+            self.words.push((self.low >> 32) as u32);
+            self.low <<= 32;
+            self.range <<= 32;
+        }
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, distance: u64) {
+        let mut carry;
+        (self.low, carry) = self.low.overflowing_add(distance);
+        let mut earlier = self.words.iter_mut().rev();
+        while carry && let Some(word) = earlier.next() {
+            (*word, carry) = word.overflowing_add(1);
+        }
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        // The decoder reads zeros past the end, so round up to a number that ends in them.
+        self.advance(u32::MAX.into());
+        self.words.push((self.low >> 32) as u32);
+        self.words.iter().flat_map(|word| word.to_le_bytes()).collect()
+    }
+}
+
+pub struct RangeDecoder<'a> {
+    code: u64,
+    range: u64,
+    words: std::slice::Iter<'a, [u8; 4]>,
+}
+
+impl<'a> RangeDecoder<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let mut decoder = Self { code: 0, range: u64::MAX, words: bytes.as_chunks().0.iter() };
+        decoder.refill();
+        decoder.refill();
+        decoder
+    }
+
+    #[inline(always)]
+    fn refill(&mut self) {
+        let word = self.words.next().map_or(0, |&word| u32::from_le_bytes(word));
+        self.code = self.code << 32 | u64::from(word);
+    }
+
+    #[inline(always)]
+    pub fn take(&mut self, distribution: &mut Distribution) -> usize {
+        let unit = self.range >> PRECISION;
+        let point = (self.code / unit).min(TOTAL as u64 - 1) as i32;
+        let symbol = distribution.ends.iter().map(|&end| u32::from(end <= point)).sum::<u32>();
+        let (start, width) = distribution.take(symbol as usize);
+        self.code -= unit * start;
+        self.range = unit * width;
+        if self.range < 1 << 32 {
+            self.refill();
+            self.range <<= 32;
+        }
+        symbol as usize
+    }
+}

@@ -1,0 +1,60 @@
+//! How hard the encoders look for structure. Decoders never need to know.
+
+/// How much time a search may take.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    Quick,
+    Normal,
+    Thorough,
+}
+
+/// A way of finding structure, which a benchmark can switch off to measure its worth.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Regions,
+    Records,
+    Fill,
+    Lift,
+    Dictionary,
+    Segments,
+    Stencil,
+    Grids,
+    Repeats,
+    Context,
+    Text,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Search {
+    pub depth: Depth,
+    disabled: u16,
+}
+
+impl Search {
+    pub fn new(depth: Depth) -> Self {
+        Self { depth, disabled: 0 }
+    }
+
+    #[must_use]
+    pub fn without(self, stage: Stage) -> Self {
+        Self { disabled: self.disabled | 1 << stage as u16, ..self }
+    }
+
+    pub fn uses(self, stage: Stage) -> bool {
+        let needs = match stage {
+            Stage::Context => Depth::Thorough,
+            Stage::Stencil | Stage::Grids | Stage::Text => Depth::Normal,
+            _ => Depth::Quick,
+        };
+        self.depth >= needs && self.disabled & 1 << stage as u16 == 0
+    }
+
+    /// Picks a tuning value by depth.
+    pub fn pick<T>(self, quick: T, normal: T, thorough: T) -> T {
+        match self.depth {
+            Depth::Quick => quick,
+            Depth::Normal => normal,
+            Depth::Thorough => thorough,
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Picks the codec of a region.
+//!
+//! The favourite for the content encodes it all. Each other codec of the effort then encodes a
+//! sample, and only one that looks like winning goes on to the whole region.
+
+use super::shape::Content;
+use super::stopwatch::Stopwatch;
+use crate::codec::layout::Layout;
+use crate::codec::registry::{Codec, Learnt};
+use crate::codec::search::{Depth, Search, Stage};
+
+/// Below this size a codec's headers outweigh what it finds.
+const SMALLEST_NUMBERS: usize = 256;
+const SMALLEST_ZSTD: usize = 24;
+
+/// The codecs of an effort, and the share by which each must beat the quickest to be worth its
+/// time.
+pub fn entrants(depth: Depth) -> &'static [(Codec, f64)] {
+    use Codec::{Alp, Columns, Fzip, Gfpc, Mpc, Shuffle, Text, Zstd};
+    match depth {
+        Depth::Quick => &[(Mpc, 0.0), (Alp, 0.0), (Columns, 0.015), (Shuffle, 0.015), (Zstd, 0.02)],
+        Depth::Normal => &[
+            (Mpc, 0.0),
+            (Alp, 0.0),
+            (Columns, 0.005),
+            (Shuffle, 0.005),
+            (Zstd, 0.005),
+            (Gfpc, 0.02),
+            (Text, 0.03),
+        ],
+        Depth::Thorough => &[
+            (Mpc, 0.0),
+            (Alp, 0.0),
+            (Columns, 0.0),
+            (Shuffle, 0.0),
+            (Zstd, 0.0),
+            (Gfpc, 0.002),
+            (Text, 0.002),
+            (Fzip, 0.005),
+        ],
+    }
+}
+
+/// A region to find a codec for.
+pub struct Contest<'a> {
+    pub bytes: &'a [u8],
+    pub content: &'a Content,
+    pub search: Search,
+    pub learnt: &'a mut Learnt,
+    pub selecting: &'a Stopwatch,
+}
+
+impl Contest<'_> {
+    /// The codec that usually wins on such content.
+    pub fn favourite(&self) -> Codec {
+        match self.content {
+            _ if self.bytes.len() < SMALLEST_ZSTD => Codec::Raw,
+            _ if self.bytes.len() < SMALLEST_NUMBERS => Codec::Zstd,
+            Content::Numbers(_) => Codec::Columns,
+            Content::Text if self.suits(Codec::Text) => Codec::Text,
+            _ => Codec::Zstd,
+        }
+    }
+
+    fn suits(&self, codec: Codec) -> bool {
+        match (codec, self.content) {
+            (Codec::Zstd, _) => true,
+            (Codec::Text, Content::Text) => {
+                let sample = self.bytes.iter().step_by((self.bytes.len() / 1024) | 1);
+                let (digits, all) = sample.fold((0, 0), |(digits, all), byte| {
+                    (digits + u32::from(byte.is_ascii_digit()), all + 1)
+                });
+                self.search.uses(Stage::Text) && digits * 6 > all
+            }
+            (Codec::Text, _) | (_, Content::Text) => false,
+            // Shuffle needs no alignment, so it may still find what the sniffer did not.
+            (_, Content::Bytes) => codec == Codec::Shuffle,
+            (_, Content::Numbers(layout)) => {
+                codec.elem(layout).is_none_or(|elem| elem == layout.elem(2))
+            }
+        }
+    }
+
+    /// Appends the region's body in one codec.
+    pub fn encode(&mut self, codec: Codec, out: &mut Vec<u8>) {
+        codec.encode(self.bytes, &self.content.layout(), self.search, self.learnt, out);
+    }
+
+    /// Lets the others challenge `holder`, whose body is in `out` from `start` on. Leaves the
+    /// winner's body there.
+    pub fn challenge(&mut self, mut holder: Codec, start: usize, out: &mut Vec<u8>) -> Codec {
+        let _selecting = self.selecting.start();
+        let entrants = entrants(self.search.depth);
+        let weigh = |codec, size: f64| {
+            size * (1.0
+                + entrants
+                    .iter()
+                    .find(|entrant| entrant.0 == codec)
+                    .map_or(0.0, |entrant| entrant.1))
+        };
+        let layout = self.content.layout();
+        let sample = sample(self.bytes, &layout, self.search);
+        let mut body = Vec::new();
+        let mut hopefuls = Vec::new();
+        for &(codec, _) in
+            entrants.iter().filter(|entrant| entrant.0 != holder && self.suits(entrant.0))
+        {
+            // The favourite's size depends on structure that a sample cuts to pieces.
+            let mut estimate = 0.0;
+            if codec != self.favourite() {
+                body.clear();
+                codec.encode(&sample, &layout, self.search, &mut self.learnt.clone(), &mut body);
+                estimate = body.len() as f64 / sample.len() as f64;
+            }
+            hopefuls.push((weigh(codec, estimate), codec));
+        }
+        hopefuls.sort_by(|a, b| a.0.total_cmp(&b.0));
+        for (estimate, codec) in hopefuls {
+            let held = weigh(holder, (out.len() - start) as f64);
+            if might_win(codec, estimate, held / self.bytes.len() as f64, self.search) {
+                body.clear();
+                self.encode(codec, &mut body);
+                if weigh(codec, body.len() as f64) < held {
+                    out.truncate(start);
+                    out.extend_from_slice(&body);
+                    holder = codec;
+                }
+            }
+        }
+        holder
+    }
+}
+
+/// Whether a codec that left the share `estimate` of a sample might leave less than `held` of all.
+pub fn might_win(codec: Codec, estimate: f64, held: f64, search: Search) -> bool {
+    // These find repeats, and a whole region has more of them than a sample. The less a sample
+    // shrinks, the less there is to that.
+    let doubt = match codec {
+        Codec::Zstd => search.pick(0.25, 0.3, 0.7),
+        Codec::Fzip | Codec::Gfpc | Codec::Shuffle => search.pick(0.0, 0.0, 0.1),
+        _ => 0.0,
+    };
+    estimate * (1.0 - doubt * (1.0 - estimate)) < held
+}
+
+/// A few evenly placed pieces of `bytes`, each a whole number of records.
+pub fn sample(bytes: &[u8], layout: &Layout, search: Search) -> Vec<u8> {
+    let pieces = search.pick(2, 3, 4);
+    let unit = layout.stride() * 8 / (1 << layout.stride().trailing_zeros().min(3));
+    let len = (bytes.len() / search.pick(128, 192, 128)).max(1024).next_multiple_of(unit);
+    if bytes.len() < 2 * pieces * len {
+        return bytes.to_vec();
+    }
+    let start = |piece| (bytes.len() * (2 * piece + 1) / (2 * pieces) - len / 2) / unit * unit;
+    (0..pieces).map(|piece| &bytes[start(piece)..][..len]).collect::<Vec<_>>().concat()
+}
