@@ -3,10 +3,11 @@
 //! `sniff` cuts a chunk into regions, `contest` picks a codec for each, and `plan` ties the two
 //! together with what the file's earlier chunks taught.
 
+mod batch;
 pub mod contest;
 #[cfg(any(test, feature = "internals"))]
 mod fault;
-pub mod gpu;
+mod gpu;
 mod plan;
 pub mod shape;
 pub mod sniff;
@@ -15,6 +16,7 @@ mod stopwatch;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use self::gpu::Gpu;
 use self::plan::{Step, Verdict};
 use self::stopwatch::Stopwatch;
 use crate::codec;
@@ -95,6 +97,7 @@ pub struct Outcome {
 pub struct Compressor {
     search: Search,
     forced: Option<Codec>,
+    gpu: Gpu,
     selecting: Stopwatch,
     #[cfg(any(test, feature = "internals"))]
     fault: Option<fault::Fault>,
@@ -109,6 +112,7 @@ impl Compressor {
         Ok(Self {
             search: Search::new(settings.effort.depth()),
             forced: forced.transpose()?,
+            gpu: Gpu::new(settings.gpu)?,
             selecting: Stopwatch::default(),
             #[cfg(any(test, feature = "internals"))]
             fault: fault::Fault::from_environment(),
@@ -131,12 +135,7 @@ impl Compressor {
 
     /// How many chunks `compress_batch` likes to get at once.
     pub fn batch_size(&self) -> usize {
-        1
-    }
-
-    /// Compresses chunks, of one file or several, and gives an outcome for each.
-    pub fn compress_batch(&self, jobs: &mut [Job<'_>]) -> Vec<Outcome> {
-        jobs.iter_mut().map(|job| self.compress(job.bytes, job.memory, job.out)).collect()
+        self.gpu.batch_size()
     }
 
     /// Appends a payload for `bytes` to `out`.
@@ -182,7 +181,7 @@ impl Compressor {
 
     /// The GPU's state and counters, for `status`.
     pub fn gpu_status(&self) -> GpuStatus {
-        GpuStatus { state: "off".into(), ..GpuStatus::default() }
+        self.gpu.status()
     }
 }
 
@@ -205,6 +204,6 @@ pub struct GpuStatus {
     pub state: String,
     /// The device's name, or why it is not in use.
     pub detail: String,
-    /// Chunks that it has compressed.
+    /// Chunks, or regions of chunks, that it has compressed.
     pub chunks: u64,
 }
