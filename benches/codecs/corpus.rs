@@ -2,11 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use floatfs::codec::registry::mpc_dim;
+use floatfs::codec::search::{Depth, Search};
 use floatfs::codec::word::Elem;
-use floatfs::codec::{alp, mpc};
+use floatfs::select::shape::Content;
+use floatfs::select::sniff::sniff;
 
-const CHUNK: usize = 1 << 20;
-const SAMPLE: usize = 16 << 10;
+pub const CHUNK: usize = 1 << 20;
+
+/// Shorter files and last chunks are left out.
+const SHORTEST: usize = 32 << 10;
 
 pub struct File {
     /// The path below the directory.
@@ -18,7 +23,7 @@ pub struct File {
 pub struct Chunk {
     pub bytes: Vec<u8>,
     pub elem: Elem,
-    /// The best `dim` for MPC.
+    /// MPC's `dim`.
     pub dim: u8,
 }
 
@@ -30,7 +35,7 @@ pub fn paths() -> Vec<(String, PathBuf)> {
         if path.is_dir() {
             let entries = path.read_dir().expect("a readable directory");
             pending.extend(entries.map(|entry| entry.expect("a readable entry").path()));
-        } else if path.metadata().expect("a readable file").len() >= 4 * SAMPLE as u64 {
+        } else if path.metadata().expect("a readable file").len() >= SHORTEST as u64 {
             found.push((path.strip_prefix(&root).unwrap_or(&path).display().to_string(), path));
         }
     }
@@ -44,40 +49,22 @@ pub fn load() -> Vec<File> {
 
 fn chunks(path: &Path) -> Vec<Chunk> {
     let bytes = std::fs::read(path).expect("a readable file");
-    bytes.chunks(CHUNK).filter(|piece| piece.len() >= 2 * SAMPLE).map(typed).collect()
+    bytes.chunks(CHUNK).filter(|piece| piece.len() >= SHORTEST).map(typed).collect()
 }
 
-/// Tries every type, byte order and alignment on a sample, so that no codec's result depends on
-/// the product's own sniffer.
+/// Takes a whole piece for an array like the longest one that the sniffer finds in it.
 fn typed(piece: &[u8]) -> Chunk {
-    let middle = (piece.len() - SAMPLE) / 16 * 8;
-    let sample = |offset: usize| &piece[middle + offset..][..SAMPLE];
-    let elems = [8, 4].map(|width| [false, true].map(|big_endian| Elem { width, big_endian }));
-    let layouts = elems.as_flattened().iter().flat_map(|&elem| {
-        let offsets = 0..usize::from(elem.width);
-        offsets.map(move |offset| (elem, offset))
-    });
-    let smallest = |&(elem, offset): &(Elem, usize)| {
-        let mut by_alp = Vec::new();
-        alp::encode(sample(offset), elem, &mut by_alp);
-        let by_pco = if elem.width == 4 { pco_len::<f32> } else { pco_len::<f64> };
-        // pco alone sometimes prefers a wrong alignment that splits repeated values.
-        by_pco(sample(offset), elem) + by_alp.len()
+    let regions = sniff(piece, None, Search::new(Depth::Normal));
+    let arrays = regions.iter().filter(|region| matches!(region.content, Content::Numbers(_)));
+    let (start, layout) = match arrays.max_by_key(|region| region.range.len()) {
+        Some(main) => (main.range.start, main.content.layout()),
+        None => (0, Content::Bytes.layout()),
     };
-    let (elem, offset) = layouts.min_by_key(smallest).expect("some layout");
-    let mpc_len = |&dim: &u8| {
-        let mut payload = Vec::new();
-        mpc::encode(sample(offset), elem, dim, &mut payload);
-        payload.len()
-    };
-    let dim = (1..=mpc::MAX_DIM).min_by_key(mpc_len).expect("some dim");
-    let len = (piece.len() - offset) / usize::from(elem.width) * usize::from(elem.width);
-    Chunk { bytes: piece[offset..][..len].to_vec(), elem, dim }
-}
-
-fn pco_len<T: pco::data_types::Number + bytemuck::Pod>(bytes: &[u8], elem: Elem) -> usize {
-    let values = native::<T>(bytes, elem);
-    pco::standalone::simple_compress(&values, &Default::default()).expect("pco compresses").len()
+    let elem = layout.elem(4);
+    let width = usize::from(elem.width);
+    let first = layout.fields().find(|field| field.1 == width).map_or(0, |field| field.0);
+    let bytes = &piece[(start + first) % width..];
+    Chunk { bytes: bytes[..bytes.len() / width * width].to_vec(), elem, dim: mpc_dim(&layout) }
 }
 
 /// The elements of `bytes` in this machine's byte order.

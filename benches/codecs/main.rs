@@ -2,7 +2,8 @@
 //!
 //! `FLOATFS_CORPUS=DIR cargo bench --features bench-peers --bench codecs -- [--files] [NAME...]`
 //! prints a Markdown table: a row for each codec whose name contains a NAME, and a column for each
-//! subdirectory. `--files` prints a row for each file instead.
+//! subdirectory. `--files` prints a row for each file instead, and `--shares`
+//! how often the selector picks each codec.
 
 mod alp_peer;
 mod corpus;
@@ -10,10 +11,11 @@ mod measure;
 
 use std::collections::BTreeSet;
 
-use corpus::{Chunk, File, native};
+use corpus::{CHUNK, Chunk, File, native};
 use floatfs::codec::gfpc::Population;
 use floatfs::codec::simd::Level;
-use floatfs::codec::{alp, fzip, gfpc, mpc, shuffle};
+use floatfs::codec::{MAX_CHUNK, alp, fzip, gfpc, mpc, shuffle};
+use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings};
 use measure::{Measurement, measure_appending};
 
 #[derive(Clone, Copy)]
@@ -31,7 +33,7 @@ enum Codec {
 
 fn contenders() -> Vec<(String, Codec)> {
     let mut all = vec![("zstd 3".into(), Codec::Zstd(3)), ("pco".into(), Codec::Pco)];
-    all.extend([-8, 1, 3, 9].map(|level| (format!("shuffle {level}"), Codec::Shuffle(level))));
+    all.extend([-1, 1, 7].map(|level| (format!("shuffle {level}"), Codec::Shuffle(level))));
     all.extend(Level::available().map(|it| (format!("mpc {:?}", it.isa()), Codec::Mpc(it))));
     all.extend(Level::available().map(|it| (format!("alp {:?}", it.isa()), Codec::Alp(it))));
     all.push(("alp + fastlanes crates".into(), Codec::AlpCrates));
@@ -133,9 +135,36 @@ fn print_head<'a>(name: &str, columns: impl Iterator<Item = &'a str> + Clone) {
     print_row("---", columns.map(|_| "---".into()));
 }
 
+/// For each effort, the chunks of which each codec holds the most.
+fn print_shares() {
+    let names = floatfs::codec::names();
+    print_head("effort", ["chunks"].into_iter().chain(names.iter().copied()));
+    let efforts = [(Effort::Fast, CHUNK), (Effort::Default, CHUNK), (Effort::Max, MAX_CHUNK)];
+    for (effort, chunk_size) in efforts {
+        let settings = Settings { effort, codec: None, gpu: GpuMode::Off };
+        let compressor = Compressor::new(settings).expect("valid settings");
+        let mut winners = Vec::new();
+        for (_, path) in corpus::paths() {
+            let (bytes, mut memory) =
+                (std::fs::read(path).expect("readable"), FileMemory::default());
+            let winner = |chunk| compressor.compress(chunk, &mut memory, &mut Vec::new()).codec;
+            winners.extend(bytes.chunks(chunk_size).map(winner));
+        }
+        let shares = names.iter().map(|name| {
+            let won = winners.iter().filter(|&winner| winner == name).count();
+            format!("{:.0}%", 100.0 * won as f64 / winners.len() as f64)
+        });
+        let name = format!("{effort:?}").to_lowercase();
+        print_row(&name, [winners.len().to_string()].into_iter().chain(shares));
+    }
+}
+
 fn main() {
     let (flags, names): (Vec<_>, Vec<_>) =
         std::env::args().skip(1).partition(|arg| arg.starts_with("--"));
+    if flags.iter().any(|flag| flag == "--shares") {
+        return print_shares();
+    }
     let mut contenders = contenders();
     contenders.retain(|(name, _)| names.is_empty() || names.iter().any(|it| name.contains(it)));
     let files = corpus::load();

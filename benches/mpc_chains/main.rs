@@ -161,7 +161,7 @@ fn main() {
 
     println!("\n| chain for all files | ratio, geometric mean |\n| --- | --- |");
     print_mean("each file's own best", own_bests);
-    print_mean("MPC, with the best dim for each chunk", by_mpc);
+    print_mean("MPC, with the sniffer's dim", by_mpc);
     let best = chains[smallest(log_lens.into_iter())];
     for (role, chain) in [("best", best), ("the paper's best", Chain::mpc(6))] {
         let ratios = files.iter().map(|file| ratio(file, |chunk| chain.len_of_chunk(chunk)));

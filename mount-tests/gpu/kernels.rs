@@ -10,6 +10,7 @@ use std::sync::Once;
 use floatfs::codec::gpu::{Device, Task, find_card};
 use floatfs::codec::mpc::{BLOCK, MAX_DIM};
 use floatfs::codec::word::Elem;
+use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Job, Settings};
 
 const ELEMS: [Elem; 4] = [
     Elem { width: 4, big_endian: false },
@@ -18,7 +19,7 @@ const ELEMS: [Elem; 4] = [
     Elem { width: 8, big_endian: true },
 ];
 
-fn device() -> Device {
+fn load_driver() {
     static LOAD: Once = Once::new();
     if !stand_in::real_gpu_wanted() {
         // Once it is loaded, its name finds it before any real driver.
@@ -26,6 +27,10 @@ fn device() -> Device {
         let load = || unsafe { libloading::Library::new(stand_in::DIRECTORY.join("libcuda.so")) };
         LOAD.call_once(|| std::mem::forget(load().unwrap()));
     }
+}
+
+fn device() -> Device {
+    load_driver();
     Device::open(&find_card().unwrap()).unwrap()
 }
 
@@ -81,6 +86,26 @@ fn inputs_longer_than_the_device_buffers_match_the_cpu() {
     let bytes = [random_bits(1 << 20), wave((1 << 20) + 808)].concat();
     let tasks = [0, 3].map(|it| Task { bytes: &bytes, elem: ELEMS[it], dim: 2 });
     assert_same_as_cpu(&mut device(), &tasks);
+}
+
+#[test]
+fn a_batch_of_chunks_gets_the_payloads_that_it_gets_without_a_gpu() {
+    load_driver();
+    let chunks = [wave(300_003), b"too short for a GPU".to_vec(), wave(80_000), wave(64_000)];
+    let compress = |gpu| {
+        let settings = Settings { effort: Effort::Fast, codec: Some("mpc"), gpu };
+        let compressor = Compressor::new(settings).unwrap();
+        let mut results = vec![(FileMemory::default(), Vec::new()); chunks.len()];
+        let jobs = chunks.iter().zip(&mut results);
+        let mut jobs: Vec<_> =
+            jobs.map(|(bytes, (memory, out))| Job { bytes, memory, out }).collect();
+        compressor.compress_batch(&mut jobs);
+        (results.into_iter().map(|result| result.1).collect::<Vec<_>>(), compressor)
+    };
+    let ((by_gpu, with), (by_cpu, without)) = (compress(GpuMode::On), compress(GpuMode::Off));
+    assert!(by_gpu == by_cpu);
+    assert!(with.gpu_status().chunks >= 3 && with.batch_size() > 1, "{:?}", with.gpu_status());
+    assert_eq!((without.gpu_status().chunks, without.batch_size()), (0, 1));
 }
 
 #[test]
