@@ -1,4 +1,52 @@
 //! Lossless compression of scientific data, as a filesystem.
+//!
+//! Most people want the `floatfs` program. This library is the small part of it that other
+//! programs may need: [`Reader`] reads a file of a store with no mount, and [`compress`] and
+//! [`decompress`] apply the same codecs to a buffer.
+//!
+//! ```
+//! let field: Vec<u8> = (0..100_000).flat_map(|i| (f64::from(i) / 10.0).to_le_bytes()).collect();
+//! let packed = floatfs::compress(&field, floatfs::Effort::Default);
+//! assert!(packed.len() < field.len() / 3);
+//! assert_eq!(floatfs::decompress(&packed)?, field);
+//! # Ok::<(), std::io::Error>(())
+//! ```
 
+// The `internals` feature opens these to the project's own tests, benchmarks and fuzz targets.
+#[cfg(feature = "internals")]
 pub mod codec;
+#[cfg(not(feature = "internals"))]
+mod codec;
+#[cfg(feature = "internals")]
+pub mod engine;
+#[cfg(not(feature = "internals"))]
+mod engine;
+#[cfg(feature = "internals")]
+pub mod error;
+#[cfg(not(feature = "internals"))]
+mod error;
+#[cfg(feature = "internals")]
 pub mod select;
+#[cfg(not(feature = "internals"))]
+mod select;
+#[cfg(feature = "internals")]
+pub mod store;
+#[cfg(not(feature = "internals"))]
+mod store;
+#[cfg(feature = "internals")]
+pub mod sys;
+#[cfg(not(feature = "internals"))]
+mod sys;
+
+mod buffer;
+mod cli;
+mod fs;
+mod fuse;
+mod offline;
+mod reader;
+
+pub use buffer::{compress, decompress};
+#[doc(hidden)]
+pub use cli::main as command_line;
+pub use reader::Reader;
+pub use select::Effort;

@@ -1,0 +1,194 @@
+//! `mount`, `unmount`, `run` and `status`: what they do, and what they say when they cannot.
+
+use std::fs::File;
+use std::io::Write;
+
+use rustix::process::Signal;
+
+use crate::harness::data::floats;
+use crate::harness::{MIB, Sandbox, wait_until};
+
+#[test]
+fn a_mount_over_the_store_itself_compresses_in_place() {
+    let sandbox = Sandbox::new();
+    let data = floats(3 * MIB + 5, 1);
+    sandbox.write("store/old", "was here before");
+    sandbox.sh("floatfs mount store");
+    sandbox.write("store/new", &data);
+    sandbox.assert_holds("store/old", "was here before");
+    assert_eq!(sandbox.sh("stat -c %s store/new").trim(), data.len().to_string());
+    assert!(sandbox.used("store/new") < MIB as u64);
+    assert_eq!(
+        sandbox.json("floatfs inspect store/new --json")["chunks"].as_array().unwrap().len(),
+        4
+    );
+    sandbox.sh("floatfs verify store | grep '^1 whole, 1 plain'");
+
+    let daemon = sandbox.daemon("store");
+    sandbox.sh("floatfs unmount store");
+    assert!(!floatfs::sys::process::is_running(daemon.0));
+    assert!(std::fs::metadata(sandbox.path("store/new")).unwrap().len() < MIB as u64);
+    sandbox.sh("floatfs cat store/new > plain/new");
+    sandbox.assert_holds("plain/new", &data);
+}
+
+#[test]
+fn status_counts_what_happened() {
+    let sandbox = Sandbox::mounted("effort=fast,cache=32M,workers=3");
+    sandbox.write("mnt/a", floats(4 * MIB, 1));
+    sandbox.sh("for pass in 1 2; do dd if=mnt/a of=/dev/null iflag=direct bs=64k; done");
+    let status = sandbox.status();
+    assert_eq!(status["bytes_in"], 4 * MIB);
+    assert!(status["ratio"].as_f64().unwrap() > 2.0);
+    assert_eq!(status["chunks_decoded"], 4);
+    assert!(status["cache"]["hits"].as_u64().unwrap() > 100);
+    assert_eq!((&status["workers"], &status["cache"]["limit"]), (&3.into(), &(32 * MIB).into()));
+    assert_eq!(status["errors"]["failed_writes"], 0);
+    let text = sandbox.sh("floatfs status mnt");
+    assert!(text.contains("stored   4.00 MiB as") && text.contains("errors   none"), "{text}");
+    // `head` closes the pipe under it.
+    let watched = sandbox.try_sh("floatfs status mnt --watch | head -n 20");
+    assert!(watched.stdout.contains("B/s)") && watched.stderr.is_empty(), "{}", watched.stderr);
+}
+
+#[test]
+fn run_gives_the_commands_exit_status_and_unmounts() {
+    let sandbox = Sandbox::new();
+    sandbox.try_sh("floatfs run store mnt -- sh -c 'seq 99999 > mnt/out; exit 7'").fails(7, &[]);
+    sandbox.try_sh("floatfs run store mnt -- sh -c 'kill -TERM $$'").fails(143, &[]);
+    sandbox.try_sh("floatfs run store mnt -- no-such-program").fails(127, &["no-such-program"]);
+    sandbox.sh("if mountpoint -q mnt; then exit 1; fi; floatfs cat store/out | cmp - <(seq 99999)");
+}
+
+#[test]
+fn run_from_inside_the_store_writes_through_the_mount() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("cd store; floatfs run . -- sh -c 'seq 99999 > out'");
+    assert_eq!(sandbox.json("floatfs inspect store/out --json")["format_version"], 1);
+}
+
+#[test]
+fn run_passes_a_schedulers_signal_on_and_keeps_the_last_output() {
+    let sandbox = Sandbox::new();
+    sandbox.write(
+        "job",
+        "trap 'echo saved > mnt/state; exit 5' TERM; touch ready; while :; do sleep 0.05; done",
+    );
+    let script = "floatfs run store mnt -- bash job & until [ -e ready ]; do sleep 0.05; done; kill $!; wait $!";
+    sandbox.try_sh(script).fails(5, &[]);
+    sandbox.assert_holds("store/state", "saved\n");
+}
+
+#[test]
+fn refusals_name_the_cause_and_the_fix() {
+    let sandbox = Sandbox::new();
+    let refused = |script: &str, code, words: &[&str]| sandbox.try_sh(script).fails(code, words);
+    refused("floatfs mount nowhere mnt", 1, &["store", "does not exist"]);
+    refused("floatfs mount store nowhere", 1, &["mount point", "mkdir"]);
+    refused("touch file; floatfs mount store file", 1, &["not a directory"]);
+    refused("mkdir store/in; floatfs mount store store/in", 1, &["inside the store"]);
+    refused("floatfs mount store mnt -o efort=max", 2, &["unknown option", "is effort"]);
+    refused("floatfs mount store mnt -o codec=lz5", 2, &["auto", "zstd"]);
+    refused("floatfs mount store mnt -o cache=lots", 2, &["512M"]);
+    refused("floatfs mount store mnt -o log=no/such/file", 1, &["log file"]);
+    refused("floatfs unmount mnt", 1, &["not a floatfs mount"]);
+    refused("floatfs status plain", 1, &["not a floatfs mount"]);
+    refused(
+        "unshare -m sh -c 'mount -t tmpfs none /dev; floatfs mount store mnt'",
+        1,
+        &["/dev/fuse", "modprobe"],
+    );
+    refused(
+        "unshare -m sh -c 'mount -t tmpfs -o ro none store; floatfs mount store mnt'",
+        1,
+        &["not writable", "-o ro"],
+    );
+
+    sandbox.mount("");
+    refused("floatfs mount store plain", 1, &["already mounted at", "shared"]);
+    refused("floatfs mount store plain -o shared", 1, &["already mounted at"]);
+    refused("floatfs mount plain mnt", 1, &["busy", "already mounted"]);
+    refused("floatfs pack store", 1, &["unmount it first"]);
+    refused("exec 3> mnt/held; floatfs unmount mnt", 1, &["busy"]);
+    sandbox.unmount();
+}
+
+#[test]
+fn a_read_only_mount_reads_and_refuses_writes() {
+    let sandbox = Sandbox::mounted("");
+    let data = floats(2 * MIB, 2);
+    sandbox.write("mnt/a", &data);
+    sandbox.remount("ro");
+    sandbox.assert_holds("mnt/a", &data);
+    sandbox.try_sh("echo x >> mnt/a").fails(1, &["Read-only"]);
+}
+
+#[test]
+fn plain_unmounting_tools_right_after_a_write_lose_nothing() {
+    let sandbox = Sandbox::new();
+    let data = floats(8 * MIB, 3);
+    sandbox.write("plain/a", &data);
+    for (name, unmount) in [("a", "umount"), ("b", "fusermount3 -u"), ("c", "umount -l")] {
+        sandbox.sh(&format!("floatfs mount store mnt; cp plain/a mnt/{name}; {unmount} mnt"));
+    }
+    sandbox.mount("");
+    ["mnt/a", "mnt/b", "mnt/c"].iter().for_each(|name| sandbox.assert_holds(name, &data));
+}
+
+#[test]
+fn a_signal_stores_even_what_is_still_open() {
+    let data = floats(3 * MIB + 17, 4);
+    for signal in [Signal::TERM, Signal::HUP, Signal::INT] {
+        let sandbox = Sandbox::new();
+        let mut foreground =
+            sandbox.command("exec floatfs mount store mnt --foreground").spawn().unwrap();
+        wait_until("it is mounted", || sandbox.try_sh("floatfs status mnt").code == 0);
+        let daemon = sandbox.daemon("mnt");
+        let mut file = File::create(sandbox.path("mnt/a")).unwrap();
+        file.write_all(&data).unwrap();
+        daemon.end(signal);
+        assert!(foreground.wait().unwrap().success());
+        drop(file);
+        sandbox.mount("");
+        sandbox.assert_holds("mnt/a", &data);
+    }
+}
+
+#[test]
+fn mount_8_and_fstab_lines_work_and_findmnt_shows_the_store() {
+    let sandbox = Sandbox::new();
+    let (store, point) = (sandbox.path("store"), sandbox.path("mnt"));
+    let options = "effort=max,nofail,_netdev,user,x-systemd.device-timeout=5,noatime";
+    sandbox.write(
+        "fstab",
+        format!("{} {} fuse.floatfs {options} 0 0\n", store.display(), point.display()),
+    );
+    // mount(8) gives its helper a fixed PATH.
+    let shown = sandbox.sh(r#"unshare -m bash -euc '
+        mount --bind bin /usr/local/bin
+        mount -t fuse.floatfs "$PWD/store" mnt -o effort=fast; seq 99999 > mnt/a; umount mnt
+        mount --fstab fstab "$PWD/mnt"; trap "umount mnt" EXIT
+        cmp mnt/a <(seq 99999); findmnt -no SOURCE,FSTYPE mnt; floatfs status mnt'"#);
+    assert!(shown.starts_with(&format!("{} fuse.floatfs\n", store.display())), "{shown}");
+    assert!(shown.contains("effort max"), "{shown}");
+}
+
+#[test]
+fn the_man_page_and_completions_cover_every_subcommand() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("floatfs man plain; floatfs completions bash > completions; bash -n completions");
+    for name in [
+        "mount", "unmount", "run", "status", "inspect", "analyze", "pack", "unpack", "cat",
+        "verify", "salvage",
+    ] {
+        sandbox.sh(&format!("test -s plain/floatfs-{name}.1; grep -q floatfs,{name} completions"));
+    }
+    assert!(sandbox.sh("floatfs man").contains("Exit codes"));
+}
+
+#[test]
+fn workers_default_to_the_cpus_allowed() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(r"taskset -c $(sed -nE 's/^Cpus_allowed_list:\s*([0-9]+).*/\1/p' /proc/self/status) floatfs mount store mnt");
+    assert_eq!(sandbox.status()["workers"], 1);
+}

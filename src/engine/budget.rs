@@ -1,0 +1,144 @@
+//! The bound on memory for data that is not stored yet. A writer that would pass it waits.
+
+use std::sync::{Arc, Weak};
+
+use lru::LruCache;
+use parking_lot::{Condvar, Mutex};
+
+use super::{Core, File};
+use crate::store::{ChunkNo, ChunkSize};
+
+/// However small the budget, this many chunks fit, or out-of-order writes would fragment.
+const MIN_CHUNKS: usize = 4;
+
+pub struct Budget {
+    limit: usize,
+    ledger: Arc<Shared>,
+}
+
+struct Shared {
+    state: Mutex<Ledger>,
+    changed: Condvar,
+}
+
+struct Ledger {
+    used: usize,
+    /// Chunks that still take writes, oldest first, by the number of their charge.
+    unsealed: LruCache<u64, (Weak<File>, ChunkNo, usize)>,
+    unsealed_bytes: usize,
+    charges: u64,
+    /// Tasks and transactions under way. Each may free memory when it ends.
+    busy: usize,
+    waiting: usize,
+}
+
+impl Ledger {
+    fn forget_unsealed(&mut self, number: u64) -> Option<(Weak<File>, ChunkNo)> {
+        let (file, chunk, bytes) = self.unsealed.pop(&number)?;
+        self.unsealed_bytes -= bytes;
+        Some((file, chunk))
+    }
+}
+
+/// One dirty chunk's share, given back on drop.
+pub struct Charge {
+    ledger: Arc<Shared>,
+    number: u64,
+    bytes: usize,
+}
+
+/// Tells waiting writers that work is under way, until it is dropped.
+pub struct Busy(Arc<Shared>);
+
+impl Budget {
+    pub fn new(limit: usize) -> Self {
+        let unsealed = LruCache::unbounded();
+        let ledger =
+            Ledger { used: 0, unsealed, unsealed_bytes: 0, charges: 0, busy: 0, waiting: 0 };
+        Self {
+            limit,
+            ledger: Arc::new(Shared { state: Mutex::new(ledger), changed: Condvar::new() }),
+        }
+    }
+
+    pub fn used(&self) -> usize {
+        self.ledger.state.lock().used
+    }
+
+    pub fn has_waiters(&self) -> bool {
+        self.ledger.state.lock().waiting > 0
+    }
+
+    pub fn busy(&self) -> Busy {
+        self.ledger.state.lock().busy += 1;
+        Busy(self.ledger.clone())
+    }
+
+    /// Waits for room for one more chunk. The caller holds no lock.
+    pub fn charge(&self, core: &Core, size: ChunkSize) -> Charge {
+        // The chunk and its compressed form are both in memory until it is stored.
+        let bytes = 2 * size.bytes();
+        let limit = self.limit.max(MIN_CHUNKS * bytes);
+        let mut pushed = false;
+        let mut ledger = self.ledger.state.lock();
+        loop {
+            if ledger.unsealed_bytes + bytes > limit / 4 * 3
+                && let Some(oldest) = ledger.unsealed.peek_lru().map(|(number, _)| *number)
+                && let Some((file, chunk)) = ledger.forget_unsealed(oldest)
+            {
+                parking_lot::MutexGuard::unlocked(&mut ledger, || {
+                    file.upgrade().map(|file| file.seal(chunk))
+                });
+            } else if ledger.used + bytes <= limit {
+                break;
+            } else if ledger.busy > 0 {
+                ledger.waiting += 1;
+                self.ledger.changed.wait(&mut ledger);
+                ledger.waiting -= 1;
+            } else if !std::mem::replace(&mut pushed, true) {
+                // Shared files hold compressed chunks back to fill a transaction.
+                let push = || core.timer.files().iter().for_each(|file| file.store_ready(true));
+                parking_lot::MutexGuard::unlocked(&mut ledger, push);
+            } else {
+                // Files that the disk refuses hold the budget. They take no more writes, and must
+                // not block other files.
+                break;
+            }
+        }
+        ledger.used += bytes;
+        ledger.charges += 1;
+        Charge { ledger: self.ledger.clone(), number: ledger.charges, bytes }
+    }
+}
+
+impl Charge {
+    /// Lets the budget seal this chunk when it needs the room.
+    pub fn mark_unsealed(&self, file: Weak<File>, chunk: ChunkNo) {
+        let mut ledger = self.ledger.state.lock();
+        ledger.unsealed_bytes += self.bytes;
+        ledger.unsealed.put(self.number, (file, chunk, self.bytes));
+    }
+
+    pub fn mark_sealed(&self) {
+        self.ledger.state.lock().forget_unsealed(self.number);
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        let mut ledger = self.ledger.state.lock();
+        ledger.forget_unsealed(self.number);
+        ledger.used -= self.bytes;
+        self.ledger.changed.notify_one();
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        let mut ledger = self.0.state.lock();
+        ledger.busy -= 1;
+        if ledger.busy == 0 {
+            self.0.changed.notify_all();
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Counters, and the report that `floatfs status` prints. The report's JSON fields are a promise.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::Core;
+use crate::codec;
+use crate::store::Piece;
+
+const RECENT_MESSAGES: usize = 8;
+
+#[derive(Default)]
+pub struct Stats {
+    pub bytes_written: AtomicU64,
+    pub bytes_read: AtomicU64,
+    pub cache_hits: AtomicU64,
+    pub cache_misses: AtomicU64,
+    pub chunks_decoded: AtomicU64,
+    pub chunks_compressed: AtomicU64,
+    chunks_copied: AtomicU64,
+    codecs: Mutex<BTreeMap<&'static str, Share>>,
+    errors: Mutex<Errors>,
+}
+
+pub fn add(counter: &AtomicU64, amount: usize) {
+    counter.fetch_add(amount as u64, Relaxed);
+}
+
+#[derive(Clone, Copy)]
+pub enum Trouble {
+    FailedWrite,
+    FailedRead,
+    Mismatch,
+    Panic,
+}
+
+impl Stats {
+    fn count(&self, codec: &'static str, bytes_in: u64, bytes_out: usize) {
+        let mut codecs = self.codecs.lock();
+        let share = codecs.entry(codec).or_default();
+        share.chunks += 1;
+        share.bytes_in += bytes_in;
+        share.bytes_out += bytes_out as u64;
+    }
+
+    pub fn count_plain(&self, bytes: usize) {
+        self.count("plain", bytes as u64, bytes);
+    }
+
+    pub fn count_stored(&self, pieces: &[Piece]) {
+        for piece in pieces {
+            let len = piece.range.end - piece.range.start;
+            match codec::describe(piece.payload(), len as usize) {
+                Ok(description) => self.count(description.codec, len, piece.stored_len()),
+                Err(_) => self.count("zeros", len, 0),
+            }
+        }
+    }
+
+    pub fn count_copied(&self, pieces: &[Piece]) {
+        add(&self.chunks_copied, 1);
+        self.count_stored(pieces);
+    }
+
+    pub fn note(&self, kind: Trouble, message: String) {
+        let mut guard = self.errors.lock();
+        let errors = &mut *guard;
+        *match kind {
+            Trouble::FailedWrite => &mut errors.failed_writes,
+            Trouble::FailedRead => &mut errors.failed_reads,
+            Trouble::Mismatch => &mut errors.mismatches,
+            Trouble::Panic => &mut errors.panics,
+        } += 1;
+        if matches!(kind, Trouble::FailedWrite) {
+            errors.last_failed_write = Some(message.clone());
+        }
+        // The kernel retries a damaged chunk page by page.
+        if errors.recent.back() != Some(&message) {
+            errors.recent.drain(..errors.recent.len().saturating_sub(RECENT_MESSAGES - 1));
+            errors.recent.push_back(message.clone());
+            drop(guard);
+            log::error!("{message}");
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Share {
+    pub chunks: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Errors {
+    /// Times that a file lost bytes which a program had written.
+    pub failed_writes: u64,
+    pub failed_reads: u64,
+    /// Chunks whose first encoding did not decode to the input. They were stored another way.
+    pub mismatches: u64,
+    pub panics: u64,
+    pub last_failed_write: Option<String>,
+    pub recent: VecDeque<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Gpu {
+    pub state: String,
+    pub detail: String,
+    pub chunks: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub hits: u64,
+    pub misses: u64,
+    pub bytes: usize,
+    pub limit: usize,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Status {
+    pub bytes_written: u64,
+    pub bytes_read: u64,
+    /// Logical bytes that have gone to the store, and what they took there.
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub ratio: Option<f64>,
+    pub codecs: BTreeMap<String, Share>,
+    pub chunks_compressed: u64,
+    pub chunks_decoded: u64,
+    pub chunks_copied: u64,
+    pub cache: CacheStatus,
+    pub workers: usize,
+    pub queue_depth: usize,
+    pub dirty_bytes: usize,
+    pub dirty_limit: usize,
+    pub gpu: Gpu,
+    pub errors: Errors,
+}
+
+impl Status {
+    pub(super) fn of(core: &Core) -> Self {
+        let stats = &core.stats;
+        let codecs: BTreeMap<String, Share> = stats
+            .codecs
+            .lock()
+            .iter()
+            .map(|(name, share)| (name.to_string(), share.clone()))
+            .collect();
+        let bytes_in = codecs.values().map(|share| share.bytes_in).sum();
+        let bytes_out = codecs.values().map(|share| share.bytes_out).sum();
+        let gpu = core.compressor.gpu_status();
+        let errors = stats.errors.lock().clone();
+        Self {
+            bytes_written: stats.bytes_written.load(Relaxed),
+            bytes_read: stats.bytes_read.load(Relaxed),
+            bytes_in,
+            bytes_out,
+            ratio: (bytes_out > 0).then(|| bytes_in as f64 / bytes_out as f64),
+            codecs,
+            chunks_compressed: stats.chunks_compressed.load(Relaxed),
+            chunks_decoded: stats.chunks_decoded.load(Relaxed),
+            chunks_copied: stats.chunks_copied.load(Relaxed),
+            cache: CacheStatus {
+                hits: stats.cache_hits.load(Relaxed),
+                misses: stats.cache_misses.load(Relaxed),
+                bytes: core.cache.used(),
+                limit: core.config.cache_bytes,
+            },
+            workers: core.config.workers,
+            queue_depth: core.tasks.depth(),
+            dirty_bytes: core.budget.used(),
+            dirty_limit: core.config.dirty_bytes,
+            gpu: Gpu { state: gpu.state, detail: gpu.detail, chunks: gpu.chunks },
+            errors,
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! Calls that look up, make, move and remove names.
+
+use std::ffi::{OsStr, OsString};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Statx};
+
+use super::locate::{Fd, open_path, stat, stat_at};
+use super::nodes::{Identity, Node, NodeId};
+use super::{Attr, Caller, Fs, Opened};
+use crate::error::{Errno, Result};
+use crate::sys::{self, fd_path};
+
+/// What to make.
+#[derive(Clone, Copy)]
+pub enum New<'a> {
+    Directory,
+    /// The type is in the mode.
+    Special {
+        device: u64,
+    },
+    Symlink {
+        target: &'a Path,
+    },
+}
+
+/// Keeps a node reachable while one of its names changes.
+struct Pinned<'a> {
+    fs: &'a Fs,
+    node: Arc<Node>,
+}
+
+impl Drop for Pinned<'_> {
+    fn drop(&mut self) {
+        let mut state = self.node.state.lock();
+        state.pinners -= 1;
+        // A nameless node stays pinned until it is forgotten, so its number cannot be reused.
+        // Not on a shared store, where NFS would keep the name and block the directory's removal.
+        let unpinned = state.pinners == 0 && (!state.names.is_empty() || self.fs.is_shared());
+        let closed_after_unlocking = state.pin.take_if(|_| unpinned);
+        drop(state);
+        drop(closed_after_unlocking);
+    }
+}
+
+impl Fs {
+    /// Counts one lookup, as does every call that gives the attributes of a new name.
+    pub fn lookup(&self, parent: NodeId, name: &OsStr) -> Result<Attr> {
+        let (parent, dir) = self.locate_id(parent)?;
+        let look = || self.enter(&parent, name, &stat_at(&dir, name)?);
+        match look() {
+            Err(error) if error.errno() == Errno::STALE => look(),
+            found => found,
+        }
+    }
+
+    fn enter(&self, parent: &Arc<Node>, name: &OsStr, stat: &Statx) -> Result<Attr> {
+        let node = self.nodes.remember(Identity::of(stat));
+        node.add_name(parent, name);
+        self.attr(&node, stat).inspect_err(|_| self.forget(node.id, 1))
+    }
+
+    pub fn forget(&self, id: NodeId, lookups: u64) {
+        if let Some(node) = self.nodes.forget(id, lookups).filter(|node| node.is_dir()) {
+            self.dir_fds.remove(&node);
+        }
+    }
+
+    /// Runs `create` with the mode and the owner that the new inode must have.
+    fn creating<T>(
+        &self,
+        caller: Caller,
+        dir: &Fd,
+        (mode, umask): (u32, u32),
+        create: impl FnOnce(Mode) -> rustix::io::Result<T>,
+    ) -> Result<T> {
+        // A default ACL takes the place of the umask.
+        let inherits = mode & umask != 0
+            && rustix::fs::getxattr(fd_path(dir), c"system.posix_acl_default", &mut [0u8; 0])
+                .is_ok();
+        let mode = Mode::from_raw_mode(if inherits { mode } else { mode & !umask });
+        let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
+        if uid.is_root() && (caller.uid, caller.gid) != (0, gid.as_raw()) {
+            Ok(sys::create_as(caller.uid, caller.gid, || create(mode))?)
+        } else {
+            Ok(create(mode)?)
+        }
+    }
+
+    pub fn make(
+        &self,
+        caller: Caller,
+        parent: NodeId,
+        name: &OsStr,
+        new: New<'_>,
+        mode: (u32, u32),
+    ) -> Result<Attr> {
+        let (parent, dir) = self.locate_id(parent)?;
+        self.creating(caller, &dir, mode, |permissions| match new {
+            New::Directory => rustix::fs::mkdirat(&dir, name, permissions),
+            New::Special { device } => rustix::fs::mknodat(
+                &dir,
+                name,
+                FileType::from_raw_mode(mode.0),
+                permissions,
+                device,
+            ),
+            New::Symlink { target } => rustix::fs::symlinkat(target, &dir, name),
+        })?;
+        self.enter(&parent, name, &stat_at(&dir, name)?)
+    }
+
+    /// Makes and opens a regular file. With no name it is an `O_TMPFILE`.
+    pub fn create(
+        &self,
+        caller: Caller,
+        parent: NodeId,
+        name: Option<&OsStr>,
+        mode: (u32, u32),
+        flags: OFlags,
+    ) -> Result<(Attr, Opened)> {
+        let (parent, dir) = self.locate_id(parent)?;
+        let how = if name.is_some() { OFlags::CREATE | OFlags::EXCL } else { OFlags::TMPFILE };
+        let open = |mode| {
+            rustix::fs::openat(
+                &dir,
+                name.unwrap_or(".".as_ref()),
+                how | OFlags::RDWR | self.open_flags(),
+                mode,
+            )
+        };
+        let fd: OwnedFd = match self.creating(caller, &dir, mode, open) {
+            // Another node was faster. The kernel must look the file up and check the rights to it.
+            Err(error) if error.errno() == Errno::EXIST && !flags.contains(OFlags::EXCL) => {
+                Err(Errno::STALE)?
+            }
+            created => created?,
+        };
+        let stat = stat(&fd)?;
+        let identity = Identity::of(&stat);
+        // A node with this identity belongs to a file that was deleted behind the mount.
+        if let Some(old) = self.nodes.find(identity).filter(|_| !self.is_shared()) {
+            self.nodes.retire(&old);
+        }
+        let node = self.nodes.remember(identity);
+        match name {
+            Some(name) => node.add_name(&parent, name),
+            None => node.state.lock().pin = fd.try_clone().ok().map(|fd| Arc::new(fd) as Fd),
+        }
+        let opened = self.attach(&node, flags, Some(fd.into()));
+        opened
+            .and_then(|opened| Ok((self.attr(&node, &stat)?, opened)))
+            .inspect_err(|_| self.forget(node.id, 1))
+    }
+
+    pub fn link(&self, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Attr> {
+        let ((_, fd), (parent, dir)) = (self.locate_id(id)?, self.locate_id(parent)?);
+        rustix::fs::linkat(CWD, fd_path(&fd), &dir, name, AtFlags::SYMLINK_FOLLOW)?;
+        self.enter(&parent, name, &stat(&fd)?)
+    }
+
+    pub fn readlink(&self, id: NodeId) -> Result<OsString> {
+        let target = rustix::fs::readlinkat(self.locate_id(id)?.1, c"", Vec::new())?;
+        Ok(OsString::from_vec(target.into_bytes()))
+    }
+
+    /// Pins the node that has this name, if the kernel knows one.
+    fn pin(&self, dir: &Fd, name: &OsStr) -> Option<Pinned<'_>> {
+        let fd = open_path(dir, name).ok()?;
+        let node = self.nodes.find(Identity::of(&stat(&fd).ok()?))?;
+        let mut state = node.state.lock();
+        state.pinners += 1;
+        state.pin.get_or_insert_with(|| Arc::new(fd));
+        drop(state);
+        Some(Pinned { fs: self, node })
+    }
+
+    pub fn remove(&self, parent: NodeId, name: &OsStr, is_dir: bool) -> Result<()> {
+        let (parent, dir) = self.locate_id(parent)?;
+        let pinned = (!self.is_shared()).then(|| self.pin(&dir, name)).flatten();
+        rustix::fs::unlinkat(
+            &dir,
+            name,
+            if is_dir { AtFlags::REMOVEDIR } else { AtFlags::empty() },
+        )?;
+        if let Some(pinned) = pinned {
+            pinned.node.state.lock().remove_name(&parent, name);
+        }
+        Ok(())
+    }
+
+    pub fn rename(
+        &self,
+        from: (NodeId, &OsStr),
+        to: (NodeId, &OsStr),
+        flags: RenameFlags,
+    ) -> Result<()> {
+        let ((from_parent, from_dir), (to_parent, to_dir)) =
+            (self.locate_id(from.0)?, self.locate_id(to.0)?);
+        let (moved, replaced) = (self.pin(&from_dir, from.1), self.pin(&to_dir, to.1));
+        if flags.is_empty() {
+            rustix::fs::renameat(&from_dir, from.1, &to_dir, to.1)?;
+        } else {
+            rustix::fs::renameat_with(&from_dir, from.1, &to_dir, to.1, flags)?;
+        }
+        let (old, new) = ((&from_parent, from.1), (&to_parent, to.1));
+        if let Some(replaced) = &replaced {
+            rename_node(&replaced.node, new, flags.contains(RenameFlags::EXCHANGE).then_some(old));
+        }
+        if let Some(moved) = &moved {
+            rename_node(&moved.node, old, Some(new));
+        }
+        Ok(())
+    }
+}
+
+fn rename_node(node: &Node, old: (&Arc<Node>, &OsStr), new: Option<(&Arc<Node>, &OsStr)>) {
+    node.state.lock().remove_name(old.0, old.1);
+    if let Some((parent, name)) = new {
+        node.add_name(parent, name);
+        let open = node.state.lock().open.clone();
+        open.inspect(|open| open.file.set_name(node.path()));
+    }
+}

@@ -1,0 +1,364 @@
+//! One FUSE request, one call to the filesystem, one reply.
+
+use std::ffi::OsStr;
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use fuser::*;
+use rustix::fs::{FallocateFlags, XattrFlags};
+
+use super::convert::{self, caller, errno, handle, node};
+use super::waits::Link;
+use crate::error::{self, Error, Result, contain};
+use crate::fs::{Attr, Change, Fs, LockRequest, New, Opened, Origin};
+use crate::store::{Flush, Seek};
+use crate::sys::LockKind;
+
+/// How long the kernel may trust names and attributes when no other mount changes the store.
+const TRUST: Duration = Duration::from_secs(30);
+const MAX_WRITE: u32 = 1 << 20;
+/// The reply counts in 32 bits. A multiple of every chunk size keeps the next call aligned.
+const MAX_COPY: u64 = 1 << 30;
+
+pub struct Adapter {
+    pub link: Link,
+}
+
+/// Answers with `$ok` or with the error.
+macro_rules! answer {
+    ($reply:ident, $result:expr) => {
+        answer!($reply, $result, () => $reply.ok())
+    };
+    ($reply:ident, $result:expr, $value:pat => $ok:expr) => {
+        match $result {
+            Ok($value) => $ok,
+            Err(error) => $reply.error(errno(error)),
+        }
+    };
+}
+
+impl Adapter {
+    /// fuser would let a panic end the thread.
+    fn call<T>(&self, request: &str, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        let result = contain(|| {
+            #[cfg(feature = "internals")]
+            assert!(
+                std::env::var_os("FLOATFS_PANIC_IN").is_none_or(|name| name != request),
+                "injected"
+            );
+            work(&self.link.fs)
+        });
+        if matches!(result, Err(Error::Panicked)) {
+            self.link.fs.engine().note_panic(request);
+        }
+        result
+    }
+
+    fn ttl(&self) -> Duration {
+        if self.link.fs.is_shared() { Duration::ZERO } else { TRUST }
+    }
+
+    fn entry(&self, reply: ReplyEntry, found: Result<Attr>) {
+        answer!(reply, found, attr => reply.entry(&self.ttl(), &convert::attr(&attr), Generation(0)));
+    }
+
+    fn attr(&self, reply: ReplyAttr, found: Result<Attr>) {
+        answer!(reply, found, attr => reply.attr(&self.ttl(), &convert::attr(&attr)));
+    }
+
+    fn created(&self, reply: ReplyCreate, made: Result<(Attr, Opened)>) {
+        answer!(reply, made, (attr, opened) => {
+            let (fh, flags) = (FileHandle(opened.handle.0), convert::reply_flags(&opened));
+            reply.created(&self.ttl(), &convert::attr(&attr), Generation(0), fh, flags);
+        });
+    }
+
+    fn drop_privileges_if(&self, needed: bool, ino: INodeNo) -> Result<()> {
+        if needed && self.link.fs.drop_privileges(node(ino))? {
+            self.link.purge_attributes(node(ino));
+        }
+        Ok(())
+    }
+}
+
+fn xattr(reply: ReplyXattr, room: u32, found: Result<Vec<u8>>) {
+    answer!(reply, found, bytes => match room {
+        0 => reply.size(bytes.len() as u32),
+        _ if bytes.len() > room as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(&bytes),
+    });
+}
+
+fn lock_request(
+    fh: FileHandle,
+    owner: LockOwner,
+    start: u64,
+    last: u64,
+    kind: i32,
+) -> Result<LockRequest> {
+    let kind = LockKind::from_raw(kind).ok_or(error::Errno::INVAL)?;
+    Ok(LockRequest {
+        handle: handle(fh),
+        owner: owner.0,
+        kind,
+        range: start..last.saturating_add(1),
+    })
+}
+
+#[rustfmt::skip] // One parameter a line would make the signatures most of the file.
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let always = InitFlags::FUSE_HANDLE_KILLPRIV_V2 | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK | InitFlags::FUSE_PARALLEL_DIROPS;
+        // With the writeback cache the kernel trusts its own size and writes whole pages, so it
+        // cannot be used where other nodes write too.
+        let by_mode = match self.link.fs.is_shared() {
+            true => InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS,
+            false => InitFlags::FUSE_WRITEBACK_CACHE,
+        };
+        // Each is optional, and an older kernel refuses those that it lacks.
+        for capability in (always | by_mode).iter() {
+            let _ = config.add_capabilities(capability);
+        }
+        let _ = config.set_max_write(MAX_WRITE);
+        let _ = config.set_max_background(64);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(reply, self.call("lookup", |fs| fs.lookup(node(parent), name)));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        let _ = self.call("forget", |fs| { fs.forget(node(ino), lookups); Ok(()) });
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.attr(reply, self.call("getattr", |fs| fs.getattr(node(ino))));
+    }
+
+    fn setattr(
+        &self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<BsdFileFlags>, drop_privileges: bool, reply: ReplyAttr,
+    ) {
+        let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
+        let change = Change { mode, uid, gid, size, atime, mtime, drop_privileges };
+        self.attr(reply, self.call("setattr", |fs| fs.setattr(node(ino), change)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let target = self.call("readlink", |fs| fs.readlink(node(ino)));
+        answer!(reply, target, target => reply.data(target.as_bytes()));
+    }
+
+    fn mknod(
+        &self, req: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        _: Owner, reply: ReplyEntry,
+    ) {
+        let new = New::Special { device: device.into() };
+        let made = self.call("mknod", |fs| fs.make(caller(req), node(parent), name, new, (mode, umask)));
+        self.entry(reply, made);
+    }
+
+    fn mkdir(
+        &self, req: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New::Directory;
+        let made = self.call("mkdir", |fs| fs.make(caller(req), node(parent), name, new, (mode, umask)));
+        self.entry(reply, made);
+    }
+
+    fn symlink(
+        &self, req: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry,
+    ) {
+        let new = New::Symlink { target };
+        self.entry(reply, self.call("symlink", |fs| fs.make(caller(req), node(parent), name, new, (0, 0))));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.call("unlink", |fs| fs.remove(node(parent), name, false)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.call("rmdir", |fs| fs.remove(node(parent), name, true)));
+    }
+
+    fn rename(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
+        let (from, to) = ((node(parent), name), (node(new_parent), new_name));
+        answer!(reply, self.call("rename", |fs| fs.rename(from, to, flags)));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(reply, self.call("link", |fs| fs.link(node(ino), node(parent), name)));
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let opened = self.call("open", |fs| fs.open(node(ino), convert::open_flags(flags.0)));
+        answer!(reply, opened, it => reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it)));
+    }
+
+    fn create(
+        &self, req: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        _: bool, _: Owner, reply: ReplyCreate,
+    ) {
+        let (who, flags) = (caller(req), convert::open_flags(flags));
+        let made = self.call("create", |fs| fs.create(who, node(parent), Some(name), (mode, umask), flags));
+        self.created(reply, made);
+    }
+
+    fn tmpfile(
+        &self, req: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (who, flags) = (caller(req), convert::open_flags(flags));
+        let made = self.call("tmpfile", |fs| fs.create(who, node(parent), None, (mode, umask), flags));
+        self.created(reply, made);
+    }
+
+    fn read(
+        &self, _: &Request, _: INodeNo, fh: FileHandle, offset: u64, len: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        let data = self.call("read", |fs| fs.read(handle(fh), offset, len as usize));
+        answer!(reply, data, data => reply.data(&data));
+    }
+
+    fn write(
+        &self, _: &Request, ino: INodeNo, fh: FileHandle, offset: u64, bytes: &[u8],
+        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let origin = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { Origin::Cache } else { Origin::Call };
+        let written = self.call("write", |fs| {
+            self.drop_privileges_if(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), ino)?;
+            fs.write(handle(fh), offset, bytes, origin)
+        });
+        answer!(reply, written, () => reply.written(bytes.len() as u32));
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        answer!(reply, self.call("flush", |fs| fs.flush(handle(fh), owner.0)));
+    }
+
+    fn release(
+        &self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
+        answer!(reply, self.call("release", |fs| fs.release(handle(fh))));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        let what = if data_only { Flush::Data } else { Flush::All };
+        answer!(reply, self.call("fsync", |fs| fs.fsync(handle(fh), what)));
+    }
+
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let opened = self.call("opendir", |fs| fs.opendir(node(ino)));
+        answer!(reply, opened, id => reply.opened(FileHandle(id.0), FopenFlags::empty()));
+    }
+
+    fn readdir(&self, _: &Request, _: INodeNo, fh: FileHandle, at: u64, mut reply: ReplyDirectory) {
+        let listed = self.call("readdir", |fs| fs.readdir(handle(fh), at, |entry| {
+            let full = reply.add(INodeNo(entry.inode), entry.next, convert::kind(entry.kind), entry.name);
+            if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }));
+        answer!(reply, listed);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.call("fsyncdir", |fs| fs.fsyncdir(handle(fh))));
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        answer!(reply, self.call("releasedir", |fs| { fs.releasedir(handle(fh)); Ok(()) }));
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(reply, self.call("statfs", Fs::statfs), it => reply.statfs(
+            it.f_blocks, it.f_bfree, it.f_bavail, it.f_files, it.f_ffree,
+            it.f_bsize as u32, it.f_namemax as u32, it.f_frsize as u32,
+        ));
+    }
+
+    fn setxattr(
+        &self, req: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let flags = XattrFlags::from_bits_retain(flags as u32);
+        answer!(reply, self.call("setxattr", |fs| fs.setxattr(caller(req), node(ino), name, value, flags)));
+    }
+
+    fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        xattr(reply, room, self.call("getxattr", |fs| fs.getxattr(caller(req), node(ino), name)));
+    }
+
+    fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        xattr(reply, room, self.call("listxattr", |fs| fs.listxattr(caller(req), node(ino))));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.call("removexattr", |fs| fs.removexattr(node(ino), name)));
+    }
+
+    fn getlk(
+        &self, _: &Request, _: INodeNo, fh: FileHandle, owner: LockOwner, start: u64, last: u64,
+        kind: i32, _: u32, reply: ReplyLock,
+    ) {
+        let found = self.call("getlk", |fs| fs.blocking_lock(&lock_request(fh, owner, start, last, kind)?));
+        answer!(reply, found, found => match found {
+            Some((kind, range)) => reply.locked(range.start, range.end - 1, kind.raw(), 0),
+            None => reply.locked(start, last, LockKind::None.raw(), 0),
+        });
+    }
+
+    fn setlk(
+        &self, req: &Request, ino: INodeNo, fh: FileHandle, owner: LockOwner, start: u64, last: u64,
+        kind: i32, _: u32, wait: bool, reply: ReplyEmpty,
+    ) {
+        let (request, thread) = (lock_request(fh, owner, start, last, kind), req.pid());
+        self.link.aside(move |link| answer!(reply, request.and_then(|it| link.lock(node(ino), &it, wait, thread))));
+    }
+
+    fn fallocate(
+        &self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, len: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = FallocateFlags::from_bits_retain(mode as u32);
+        answer!(reply, self.call("fallocate", |fs| {
+            self.drop_privileges_if(caller(req).uid != 0, ino)?;
+            fs.fallocate(handle(fh), offset..offset.saturating_add(len), mode)
+        }));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let to = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        let seek = move |fs: &Fs| fs.seek(handle(fh), offset as u64, to);
+        if !self.link.fs.has_writers(node(ino)) {
+            return answer!(reply, self.call("lseek", seek), found => reply.offset(found as i64));
+        }
+        // The kernel asks without sending its dirty pages first, and they would pass for holes.
+        self.link.aside(move |link| {
+            link.purge_pages(node(ino));
+            answer!(reply, seek(&link.fs), found => reply.offset(found as i64));
+        });
+    }
+
+    fn copy_file_range(
+        &self, req: &Request, _: INodeNo, from_fh: FileHandle, from: u64, ino: INodeNo,
+        to_fh: FileHandle, to: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        let copied = self.call("copy_file_range", |fs| {
+            self.drop_privileges_if(caller(req).uid != 0, ino)?;
+            fs.copy((handle(from_fh), from), (handle(to_fh), to), len.min(MAX_COPY))
+        });
+        answer!(reply, copied, count => reply.written(count as u32));
+    }
+}

@@ -1,0 +1,81 @@
+//! Between fuser's types and the filesystem's.
+
+use std::time::SystemTime;
+
+use fuser::{FileAttr, FileHandle, FileType, FopenFlags, INodeNo, Request, TimeOrNow};
+use rustix::fs::{FileType as Kind, OFlags};
+
+use crate::error::Error;
+use crate::fs::{Attr, Caller, HandleId, NodeId, Opened};
+
+/// The size of write that programs are told to prefer.
+const IO_SIZE: u32 = 128 << 10;
+
+pub fn node(ino: INodeNo) -> NodeId {
+    NodeId(ino.0)
+}
+
+pub fn handle(fh: FileHandle) -> HandleId {
+    HandleId(fh.0)
+}
+
+pub fn errno(error: Error) -> fuser::Errno {
+    fuser::Errno::from_i32(error.errno().raw_os_error())
+}
+
+pub fn caller(request: &Request) -> Caller {
+    // Ids are missing only on mounts with mapped ids, which are never asked for.
+    Caller {
+        uid: request.uid().unwrap_or(u32::MAX),
+        gid: request.gid().unwrap_or(u32::MAX),
+        pid: request.pid(),
+    }
+}
+
+pub fn open_flags(flags: i32) -> OFlags {
+    OFlags::from_bits_retain(flags as u32)
+}
+
+pub fn reply_flags(opened: &Opened) -> FopenFlags {
+    if opened.keep_cache { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }
+}
+
+pub fn time(time: TimeOrNow) -> SystemTime {
+    match time {
+        TimeOrNow::SpecificTime(time) => time,
+        TimeOrNow::Now => SystemTime::now(),
+    }
+}
+
+pub fn kind(kind: Kind) -> FileType {
+    match kind {
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharacterDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+        Kind::RegularFile | Kind::Unknown => FileType::RegularFile,
+    }
+}
+
+pub fn attr(attr: &Attr) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attr.id.0),
+        size: attr.size,
+        blocks: attr.blocks,
+        atime: attr.atime,
+        mtime: attr.mtime,
+        ctime: attr.ctime,
+        crtime: SystemTime::UNIX_EPOCH,
+        kind: kind(attr.kind),
+        perm: attr.permissions,
+        nlink: attr.links,
+        uid: attr.uid,
+        gid: attr.gid,
+        // The kernel's device numbers have 32 bits, laid out as the low half of the C library's.
+        rdev: attr.device as u32,
+        blksize: IO_SIZE,
+        flags: 0,
+    }
+}

@@ -1,0 +1,9 @@
+//! The kernel side: a thin adapter from FUSE requests to [`crate::fs`], mounting, and the daemon.
+
+mod adapter;
+mod convert;
+pub mod daemon;
+pub mod mountpoint;
+pub mod options;
+pub mod store_dir;
+mod waits;

@@ -1,0 +1,77 @@
+//! A mount point, seen from outside: finding it, asking its daemon, and taking it away.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, anyhow, bail};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::fs::MountStatus;
+use crate::sys::mounts;
+
+/// The canonical path, also of a mount point whose daemon has died.
+pub fn resolve(path: &Path) -> std::io::Result<PathBuf> {
+    path.canonicalize().or_else(|error| {
+        let path: PathBuf = std::path::absolute(path)?.components().collect();
+        match (path.parent(), path.file_name()) {
+            (Some(parent), Some(name)) if error.kind() == ErrorKind::NotConnected => {
+                Ok(parent.canonicalize()?.join(name))
+            }
+            _ => Err(error),
+        }
+    })
+}
+
+/// Whether a floatfs is mounted here and its daemon is gone.
+pub fn is_stale(point: &Path) -> bool {
+    // The kernel may answer `stat` from its cache, but never this.
+    mounts::floatfs_at(point).is_ok_and(|mount| mount.is_some())
+        && matches!(rustix::fs::statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+}
+
+/// Reads one of the daemon's control attributes.
+pub fn ask(point: &Path, attribute: &str) -> Result<MountStatus> {
+    let mut json = vec![0; 64 << 10];
+    let len =
+        rustix::fs::getxattr(point, attribute, &mut json[..]).map_err(|errno| match errno {
+            Errno::NOTCONN => anyhow!(
+                "the daemon of {point:?} has died; `floatfs mount` or `floatfs unmount` clears it"
+            ),
+            errno => anyhow!(errno),
+        })?;
+    serde_json::from_slice(&json[..len]).context("the daemon's answer is not understood")
+}
+
+/// `lazy` takes a busy mount out of the tree too.
+pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
+    let busy = || {
+        anyhow!(
+            "{point:?} is busy: a program has a file or its working directory there (see `fuser -vm`)"
+        )
+    };
+    let flags =
+        UnmountFlags::NOFOLLOW | if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(point, flags) {
+        Err(Errno::PERM) => {}
+        Err(Errno::BUSY) => return Err(busy()),
+        done => return done.with_context(|| format!("cannot unmount {point:?}")),
+    }
+    let run = |helper| {
+        Command::new(helper)
+            .arg(if lazy { "-uz" } else { "-u" })
+            .arg("--")
+            .arg(point)
+            .env("LC_ALL", "C")
+            .output()
+    };
+    let output = run("fusermount3")
+        .or_else(|_| run("fusermount"))
+        .context("cannot run fusermount3; install the fuse3 package")?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        message if message.ends_with("busy") => Err(busy()),
+        message => bail!("cannot unmount {point:?}: {message:?}"),
+    }
+}

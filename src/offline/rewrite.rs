@@ -1,0 +1,110 @@
+//! Writes a file's content again, stored or plain, and checks the copy against the original.
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
+use crate::engine::Engine;
+use crate::store::{self, BLOCK, ChunkReader, Container, FileDisk, Seek, is_zero};
+
+/// Told of each stretch of logical bytes that is done. An error stops the work.
+pub type Progress<'a> = &'a dyn Fn(u64) -> Result<()>;
+
+const STEP: usize = 1 << 20;
+
+/// Visits the parts of a file that are not holes, in aligned steps.
+pub fn for_each_step(
+    source: &mut ChunkReader,
+    mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut bytes = vec![0; STEP];
+    let mut from = 0;
+    while let Some(data) = source.container.seek(from, Seek::Data)? {
+        let start = data / STEP as u64 * STEP as u64;
+        let count = source.read(&mut bytes, start)?;
+        visit(start, &bytes[..count])?;
+        from = start + STEP as u64;
+    }
+    Ok(())
+}
+
+pub fn write_stored(
+    source: &mut ChunkReader,
+    target: &File,
+    engine: &Engine,
+    archive: bool,
+    progress: Progress<'_>,
+) -> Result<()> {
+    let disk = Arc::new(FileDisk::writing(target.try_clone()?));
+    let file = engine.open(disk.clone(), target.metadata()?.ino(), Default::default());
+    let written = file.grow(source.container.size()?).map_err(Into::into).and_then(|()| {
+        for_each_step(source, |offset, bytes| {
+            file.write(offset, bytes)?;
+            progress(bytes.len() as u64)
+        })
+    });
+    if written.is_err() {
+        // Nobody needs what is still waiting to be compressed.
+        let _ = file.set_size(0);
+    }
+    let closed = file.close().and_then(|()| file.check_losses(0));
+    written.and(closed.map_err(Into::into))?;
+    if archive && let Some(stored) = Container::open(disk).stored()? {
+        stored.mark_archived()?;
+    }
+    Ok(())
+}
+
+/// Writes bytes, and leaves holes where whole blocks are zero.
+pub fn write_sparse(target: &File, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+    let zero: Vec<bool> = bytes.chunks(BLOCK as usize).map(is_zero).collect();
+    let mut at = 0;
+    for run in zero.chunk_by(|a, b| a == b) {
+        let end = bytes.len().min(at + run.len() * BLOCK as usize);
+        if !run[0] {
+            target.write_all_at(&bytes[at..end], offset + at as u64)?;
+        }
+        at = end;
+    }
+    Ok(())
+}
+
+pub fn write_plain(source: &mut ChunkReader, target: &File, progress: Progress<'_>) -> Result<()> {
+    target.set_len(source.container.size()?)?;
+    for_each_step(source, |offset, bytes| {
+        write_sparse(target, offset, bytes)?;
+        progress(bytes.len() as u64)
+    })?;
+    ensure!(
+        !store::is_misleading(&FileDisk::reading(target.try_clone()?))?,
+        "its content is itself a stored file, and would be taken for one; `floatfs cat` prints it"
+    );
+    Ok(())
+}
+
+/// Reads the copy back from the disk, and fails unless it has the original's bytes.
+pub fn compare(source: &mut ChunkReader, copy: &File, progress: Progress<'_>) -> Result<()> {
+    copy.sync_data()?;
+    rustix::fs::fadvise(copy, 0, None, rustix::fs::Advice::DontNeed)?;
+    let mut copy = ChunkReader::open(Arc::new(FileDisk::reading(copy.try_clone()?)))?;
+    ensure!(copy.container.size()? == source.container.size()?, "the copy has another size");
+    let (mut ours, mut theirs) = (vec![0; STEP], vec![0; STEP]);
+    let mut from = 0;
+    while let Some(data) =
+        [source.container.seek(from, Seek::Data)?, copy.container.seek(from, Seek::Data)?]
+            .into_iter()
+            .flatten()
+            .min()
+    {
+        let count = source.read(&mut ours, data)?;
+        ensure!(
+            copy.read(&mut theirs, data)? == count && ours[..count] == theirs[..count],
+            "the copy differs near byte {data}"
+        );
+        progress(count as u64)?;
+        from = data + STEP as u64;
+    }
+    Ok(())
+}

@@ -1,0 +1,149 @@
+//! A chunk's chain: its records, each lying over the one before, and zeros under them all.
+//!
+//! Most chunks have one record. A small write adds a patch on top instead of compressing the
+//! chunk again, and [`Plan`] decides when patches have cost enough to be merged.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::body::{Body, Link, offset_of};
+use super::record::{HEAD_LEN, Piece, Record};
+use super::{ChunkNo, ChunkSize};
+use crate::codec;
+use crate::error::{Error, Result};
+
+/// The most records in one chain.
+pub const MAX_CHAIN: usize = 64;
+/// Hidden bytes that are never worth a merge.
+const FREE_WASTE: usize = 8 << 10;
+
+thread_local! {
+    static RECORD: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+/// How to store new bytes in a chunk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Plan {
+    /// One record for each new range, on top of this record of the chain, or in place of it all.
+    Patch(Option<Link>),
+    /// One record that holds the old and new bytes together.
+    Merge,
+}
+
+impl Plan {
+    /// `chain` is newest first.
+    pub(super) fn choose(chain: &[Record], new: &[Range<usize>], chunk_size: ChunkSize) -> Self {
+        let fresh: RangeSet<usize> = new.iter().cloned().collect();
+        let hidden = |record: &&Record| fresh.gaps(&record.part).next().is_none();
+        let kept = &chain[chain.iter().take_while(hidden).count()..];
+
+        let covered = |set: &RangeSet<usize>| set.iter().map(|range| range.len()).sum::<usize>();
+        let mut all: RangeSet<usize> =
+            kept.iter().map(|record| record.part.clone()).filter(|part| !part.is_empty()).collect();
+        let covered_before = covered(&all);
+        all.extend(new.iter().cloned());
+        let visible = covered(&all);
+        let held = kept.iter().map(|record| record.part.len()).sum::<usize>() + covered(&fresh);
+
+        // A chunk that was filled bit by bit is compressed whole once, when it is complete.
+        let completed = visible == chunk_size.bytes() && (1..visible).contains(&covered_before);
+        let wasteful = held - visible > FREE_WASTE.max(visible / 8);
+        if completed || wasteful || kept.len() + new.len() > MAX_CHAIN {
+            Self::Merge
+        } else {
+            Self::Patch(kept.first().map(|record| record.link))
+        }
+    }
+}
+
+/// One version of one chunk, readable without the file's lock. If its space has been reused in
+/// the meantime, reading reports damage and never gives other bytes.
+#[derive(Clone)]
+pub struct ChunkSource {
+    pub(super) body: Body,
+    pub chunk_size: ChunkSize,
+    pub chunk: ChunkNo,
+    pub(super) top: Link,
+}
+
+impl ChunkSource {
+    /// Tells this version of the chunk from every other.
+    pub fn stamp(&self) -> u64 {
+        self.top.stamp
+    }
+
+    fn parse(&self, head: &[u8], link: Link) -> Result<Record> {
+        let record = Record::parse(head, link.address)?;
+        if (record.link, record.chunk, record.chunk_size) == (link, self.chunk, self.chunk_size) {
+            Ok(record)
+        } else {
+            Err(Error::Damaged("the index leads to another record"))
+        }
+    }
+
+    /// The heads of the chain's records, newest first.
+    pub(super) fn records(&self) -> Result<Vec<Record>> {
+        let mut records = Vec::new();
+        let mut next = Some(self.top);
+        while let Some(link) = next {
+            if records.len() == MAX_CHAIN {
+                return Err(Error::Damaged("a chunk has more than the limit of 64 records"));
+            }
+            let mut head = [0; HEAD_LEN];
+            self.body.read_exact(&mut head, link.address)?;
+            let record = self.parse(&head, link)?;
+            next = record.below;
+            records.push(record);
+        }
+        Ok(records)
+    }
+
+    /// Where the chain's records lie. Reads nothing for a lone record.
+    pub(super) fn links(&self) -> Result<Vec<Link>> {
+        if self.top.chained {
+            Ok(self.records()?.iter().map(|record| record.link).collect())
+        } else {
+            Ok(vec![self.top])
+        }
+    }
+
+    /// Decodes the chunk into `out`, which is a chunk long. Gives the length that it set; the rest
+    /// of the chunk is zeros, and that part of `out` is left alone.
+    pub fn decode(&self, out: &mut [u8]) -> Result<usize> {
+        RECORD.with_borrow_mut(|buf| {
+            let len = self.top.len as usize;
+            let plausible = HEAD_LEN..=HEAD_LEN + out.len() + codec::MAX_OVERHEAD;
+            if !self.top.chained && plausible.contains(&len) {
+                // The usual case takes one read.
+                buf.resize(buf.len().max(len), 0);
+                self.body.read_exact(&mut buf[..len], self.top.address)?;
+                let record = self.parse(buf, self.top)?;
+                record.check_payload(&buf[HEAD_LEN..len])?;
+                out[..record.part.start].fill(0);
+                record.decode(&buf[HEAD_LEN..len], out)?;
+                return Ok(record.part.end);
+            }
+            let records = self.records()?;
+            let end = records.iter().map(|record| record.part.end).max().unwrap_or(0);
+            out[..end].fill(0);
+            for record in records.iter().rev() {
+                record.read(&self.body, buf)?;
+                record.decode(&buf[HEAD_LEN..], out)?;
+            }
+            Ok(end)
+        })
+    }
+
+    /// The chain as it is stored, oldest first, with checksums checked and nothing decoded.
+    pub fn pieces(&self) -> Result<Vec<Piece>> {
+        self.records()?.iter().rev().map(|record| record.read_piece(&self.body)).collect()
+    }
+
+    /// Asks the disk to start reading the newest record.
+    pub fn prefetch(&self) {
+        let extent = self.top.extent();
+        self.body.0.will_read(offset_of(extent.start)..offset_of(extent.end));
+    }
+}

@@ -1,0 +1,120 @@
+//! The stored-file format, over a small I/O trait. `docs/format.md` gives the bytes, and
+//! `docs/durability.md` the argument that a crash at any point is safe.
+//!
+//! A [`Container`] is one file of the store, plain or stored. A stored file is a header that
+//! points to a copy-on-write index, whose entries point to chains of compressed records.
+
+mod body;
+mod chain;
+mod container;
+mod disk;
+mod header;
+mod index;
+mod reader;
+mod record;
+pub mod salvage;
+#[cfg(any(test, feature = "internals"))]
+pub mod sim;
+mod space;
+mod stored;
+pub mod survey;
+#[cfg(test)]
+mod tests;
+pub mod verify;
+
+pub use chain::{ChunkSource, Plan};
+pub use container::{Container, Encoder, Form, TINY};
+pub use disk::{Access, Disk, FIRST_RESERVED_LOCK, FileDisk, Flush, Lock, Seek};
+pub use header::{FORMAT_VERSION, is_misleading, logical_size};
+pub use index::Entry;
+pub use reader::ChunkReader;
+pub use record::Piece;
+pub use stored::Stored;
+
+use crate::error::{Error, Result};
+
+/// The largest logical size of a file.
+pub const MAX_FILE_SIZE: u64 = 1 << 50;
+
+/// The allocation unit that space is compared and given back in.
+pub const BLOCK: u64 = 4096;
+
+/// What a stored file takes besides its payloads: once, and for each chunk.
+pub const FILE_OVERHEAD: usize = 2 * header::SECTOR;
+pub const CHUNK_OVERHEAD: usize = record::HEAD_LEN + index::ENTRY_LEN;
+
+/// A chunk's number within its file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ChunkNo(pub u64);
+
+/// How many logical bytes each chunk of a file spans: a power of two, 64 KiB to 8 MiB.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ChunkSize {
+    log2: u8,
+}
+
+impl ChunkSize {
+    pub const MIN: Self = Self { log2: 16 };
+
+    /// The allowed size nearest to `bytes`.
+    pub fn near(bytes: usize) -> Self {
+        Self { log2: bytes.clamp(Self::MIN.bytes(), crate::codec::MAX_CHUNK).ilog2() as u8 }
+    }
+
+    fn from_log2(log2: u8) -> Result<Self> {
+        let allowed = u32::from(Self::MIN.log2)..=crate::codec::MAX_CHUNK.ilog2();
+        if allowed.contains(&log2.into()) {
+            Ok(Self { log2 })
+        } else {
+            Err(Error::Damaged("chunk size outside the limits of 64 KiB to 8 MiB"))
+        }
+    }
+
+    pub fn bytes(self) -> usize {
+        1 << self.log2
+    }
+
+    pub fn chunk_at(self, offset: u64) -> ChunkNo {
+        ChunkNo(offset >> self.log2)
+    }
+
+    pub fn start(self, chunk: ChunkNo) -> u64 {
+        chunk.0 << self.log2
+    }
+
+    /// The first chunk that lies wholly at or after `offset`.
+    pub fn chunk_from(self, offset: u64) -> ChunkNo {
+        ChunkNo(offset.div_ceil(self.bytes() as u64))
+    }
+
+    /// Cuts a byte range of the file into its chunks and the part of each.
+    pub fn split(
+        self,
+        range: std::ops::Range<u64>,
+    ) -> impl Iterator<Item = (ChunkNo, std::ops::Range<usize>)> {
+        let end = if range.is_empty() { 0 } else { self.chunk_from(range.end).0 };
+        (self.chunk_at(range.start).0..end).map(ChunkNo).map(move |chunk| {
+            let start = self.start(chunk);
+            let to = (range.end - start).min(self.bytes() as u64);
+            (chunk, range.start.saturating_sub(start) as usize..to as usize)
+        })
+    }
+}
+
+/// Whether every byte is zero. Stops at the first stretch that is not.
+pub fn is_zero(bytes: &[u8]) -> bool {
+    bytes.chunks(256).all(|stretch| stretch.iter().fold(0, |all, byte| all | byte) == 0)
+}
+
+/// XXH3, 64 bits.
+pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
+    twox_hash::XxHash3_64::oneshot_with_seed(seed, bytes)
+}
+
+fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[at..at + 4]))
+}
+
+fn u64_at(bytes: &[u8], at: usize) -> u64 {
+    u64::from_le_bytes(bytemuck::pod_read_unaligned(&bytes[at..at + 8]))
+}
