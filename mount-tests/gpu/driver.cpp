@@ -5,7 +5,7 @@
 // a call fails without a current context or in a forked child.
 //
 // STAND_IN_LOG names a file that gets a line for each event of interest.
-// STAND_IN_FAULT is KIND or KIND:N, and makes the Nth chance of that kind go wrong (default: 1st).
+// STAND_IN_FAULT=KIND makes every chance of that kind go wrong, and KIND:N only the Nth.
 
 #include <sys/mman.h>
 #include <unistd.h>
@@ -163,7 +163,8 @@ Result cuGetErrorString(Result, const char** out) { return give(out, "from the s
 
 Result cuInit(unsigned) {
     std::lock_guard<std::mutex> guard(mutex);
-    if (fault("no-device")) return NO_DEVICE;
+    const char* visible = getenv("CUDA_VISIBLE_DEVICES");
+    if (fault("no-device") || (visible && !*visible)) return NO_DEVICE;
     if (!started_in) started_in = getpid();
     log("init");
     return started_in == getpid() ? SUCCESS : misuse(NOT_INITIALIZED, "cuInit after fork");
@@ -208,7 +209,9 @@ Result cuCtxGetCurrent(void** out) { return give(out, current_context); }
 Result cuCtxSetCurrent(void* context) { return give(&current_context, context); }
 
 Result cuModuleLoadData(std::string** out, const char* ptx) {
-    return in_context([&] { return fault("bad-ptx") ? INVALID_PTX : give(out, new std::string(ptx)); });
+    return in_context([&] {
+        return fault("bad-ptx") ? INVALID_PTX : give(out, new std::string(ptx));
+    });
 }
 
 Result cuModuleUnload(std::string* module) {
@@ -245,7 +248,9 @@ Result cuEventCreate(Event** out, unsigned) {
 }
 
 Result cuEventRecord(Event* event, Stream* stream) {
-    return in_context([&] { return give(event, Event{stream, stream->finished + stream->queue.size()}); });
+    return in_context([&] {
+        return give(event, Event{stream, stream->finished + stream->queue.size()});
+    });
 }
 
 Result cuEventSynchronize(Event* event) {
@@ -305,9 +310,8 @@ Result cuLaunchKernel(Kernel kernel, unsigned blocks, unsigned grid_y, unsigned 
         if (fault("launch-refused")) return LAUNCH_OUT_OF_RESOURCES;
         Launch launch = *parameters[0];
         return enqueue(stream, [=] {
-            if (fault("kernel-crash") || !emulation::launch(blocks, threads, [=] { kernel(launch); })) {
-                sticky_error = LAUNCH_FAILED;
-            }
+            bool ran = emulation::launch(blocks, threads, [=] { kernel(launch); });
+            if (!ran || fault("kernel-crash")) sticky_error = LAUNCH_FAILED;
         });
     });
 }
