@@ -53,7 +53,10 @@ pub fn measure<T: bytemuck::Pod, P: Default>(
     let encode_seconds = seconds(|| stored = encode(&mut payload));
     let mut output = vec![T::zeroed(); input.len()];
     let decode_seconds = seconds(|| decode(&payload, &mut output));
-    assert!(bytemuck::cast_slice::<T, u8>(input) == bytemuck::cast_slice(&output), "lossy");
+    assert!(
+        bytemuck::cast_slice::<T, u8>(input) == bytemuck::cast_slice::<T, u8>(&output),
+        "lossy"
+    );
     Measurement { bytes: size_of_val(input), stored, encode_seconds, decode_seconds }
 }
 
