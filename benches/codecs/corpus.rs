@@ -54,7 +54,7 @@ fn chunks(path: &Path) -> Vec<Chunk> {
 
 /// Takes a whole piece for an array like the longest one that the sniffer finds in it.
 fn typed(piece: &[u8]) -> Chunk {
-    let regions = sniff(piece, None, Search::new(Depth::Normal));
+    let regions = sniff(piece, &mut None, Search::new(Depth::Normal));
     let arrays = regions.iter().filter(|region| matches!(region.content, Content::Numbers(_)));
     let (start, layout) = match arrays.max_by_key(|region| region.range.len()) {
         Some(main) => (main.range.start, main.content.layout()),

@@ -131,6 +131,20 @@ macro_rules! vectorised {
 }
 pub(crate) use vectorised;
 
+/// A bit for each of up to 64 `items`, set where `test` holds.
+#[inline(always)]
+pub fn bit_mask<T: Copy>(items: &[T], test: impl Fn(T) -> bool) -> u64 {
+    // Comparing into bytes vectorises, and a multiplication gathers eight of them into bits.
+    let mut flags = [0; 64];
+    for (flag, &item) in flags.iter_mut().zip(items) {
+        *flag = u8::from(test(item));
+    }
+    let eights = flags.as_chunks().0.iter().rev();
+    eights.fold(0, |mask, &eight| {
+        mask << 8 | u64::from_le_bytes(eight).wrapping_mul(0x0102_0408_1020_4080) >> 56
+    })
+}
+
 /// The base-2 logarithm of a positive number, to five places and the same on every platform.
 #[inline(always)]
 pub fn log2(value: f64) -> f64 {

@@ -28,7 +28,7 @@ impl Layout {
     }
 
     /// Each field's offset and width.
-    pub fn fields(&self) -> impl Iterator<Item = (usize, usize)> {
+    pub fn fields(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
         self.widths.iter().scan(0, |end, &width| {
             *end += usize::from(width);
             Some((*end - usize::from(width), usize::from(width)))

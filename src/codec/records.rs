@@ -98,52 +98,56 @@ pub fn findings(payload: &[u8], len: usize) -> Result<Vec<String>, DecodeError> 
 }
 
 impl Field {
+    // Only arrays are vectorised: for records the compiler would use gather and scatter
+    // instructions, which are slower than plain loads and stores.
     fn gather<W: Lane, const N: usize>(self, bytes: &[u8], values: &mut [W]) {
         let bytes = &bytes[self.offset..];
-        let load = |bytes: &[u8], big_endian: bool| {
-            let mut padded = [0; 8];
-            padded[..N].copy_from_slice(&bytes[..N]);
-            let word = W::load(&padded[..W::BYTES], big_endian);
-            if big_endian { word >> (W::BITS - 8 * N as u32) } else { word }
-        };
-        // Separate loops for arrays, which vectorise.
-        let array = bytes.as_chunks::<N>().0.iter();
-        vectorised!(match (self.stride == N, self.big_endian) {
-            (true, true) => array.zip(values).for_each(|(bytes, value)| *value = load(bytes, true)),
-            (true, false) =>
-                array.zip(values).for_each(|(bytes, value)| *value = load(bytes, false)),
-            (false, big_endian) => {
-                for (index, value) in values.iter_mut().enumerate() {
-                    *value = load(&bytes[index * self.stride..][..N], big_endian);
-                }
-            }
-        });
+        match (self.stride == N, self.big_endian) {
+            (true, true) => vectorised!(load::<W, N>(bytes, N, true, values)),
+            (true, false) => vectorised!(load::<W, N>(bytes, N, false, values)),
+            (false, true) => load::<W, N>(bytes, self.stride, true, values),
+            (false, false) => load::<W, N>(bytes, self.stride, false, values),
+        }
     }
 
     fn scatter<W: Lane, const N: usize>(self, values: &[W], bytes: &mut [u8]) {
         let bytes = &mut bytes[self.offset..];
-        let store = |value: W, bytes: &mut [u8], big_endian: bool| {
-            let mut padded = [0; 8];
-            let word = if big_endian { value << (W::BITS - 8 * N as u32) } else { value };
-            word.store(&mut padded[..W::BYTES], big_endian);
-            bytes[..N].copy_from_slice(&padded[..N]);
-        };
-        vectorised!(match (self.stride == N, self.big_endian) {
-            (true, true) => {
-                for (bytes, &value) in bytes.as_chunks_mut::<N>().0.iter_mut().zip(values) {
-                    store(value, bytes, true);
-                }
-            }
-            (true, false) => {
-                for (bytes, &value) in bytes.as_chunks_mut::<N>().0.iter_mut().zip(values) {
-                    store(value, bytes, false);
-                }
-            }
-            (false, big_endian) => {
-                for (index, &value) in values.iter().enumerate() {
-                    store(value, &mut bytes[index * self.stride..][..N], big_endian);
-                }
-            }
-        });
+        match (self.stride == N, self.big_endian) {
+            (true, true) => vectorised!(store::<W, N>(values, N, true, bytes)),
+            (true, false) => vectorised!(store::<W, N>(values, N, false, bytes)),
+            (false, true) => store::<W, N>(values, self.stride, true, bytes),
+            (false, false) => store::<W, N>(values, self.stride, false, bytes),
+        }
+    }
+}
+
+/// Reads the first `N` bytes of each record. Those are all that the last record need have.
+#[inline(always)]
+fn load<W: Lane, const N: usize>(bytes: &[u8], stride: usize, big_endian: bool, values: &mut [W]) {
+    let load = |record: &[u8]| {
+        let mut padded = [0; 8];
+        padded[..N].copy_from_slice(&record[..N]);
+        let word = W::load(&padded[..W::BYTES], big_endian);
+        if big_endian { word >> (W::BITS - 8 * N as u32) } else { word }
+    };
+    let Some((last, values)) = values.split_last_mut() else { return };
+    *last = load(&bytes[values.len() * stride..]);
+    for (value, record) in values.iter_mut().zip(bytes.chunks_exact(stride.max(N))) {
+        *value = load(record);
+    }
+}
+
+#[inline(always)]
+fn store<W: Lane, const N: usize>(values: &[W], stride: usize, big_endian: bool, bytes: &mut [u8]) {
+    let store = |value: W, record: &mut [u8]| {
+        let mut padded = [0; 8];
+        let word = if big_endian { value << (W::BITS - 8 * N as u32) } else { value };
+        word.store(&mut padded[..W::BYTES], big_endian);
+        record[..N].copy_from_slice(&padded[..N]);
+    };
+    let Some((&last, values)) = values.split_last() else { return };
+    store(last, &mut bytes[values.len() * stride..]);
+    for (&value, record) in values.iter().zip(bytes.chunks_exact_mut(stride.max(N))) {
+        store(value, record);
     }
 }

@@ -20,6 +20,7 @@ pub enum Stage {
     Stencil,
     Grids,
     Repeats,
+    Entropy,
     Context,
     Text,
 }

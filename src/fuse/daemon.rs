@@ -111,7 +111,7 @@ impl Checked {
         config.mount_options.extend([
             MountOption::FSName(self.store.to_string_lossy().into()),
             // fuser's own `Subtype` reaches fusermount3 only, not mount(2).
-MountOption::CUSTOM("subtype=floatfs".into()),
+            MountOption::CUSTOM("subtype=floatfs".into()),
             MountOption::DefaultPermissions,
         ]);
         config.acl = self.options.acl;

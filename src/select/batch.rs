@@ -24,8 +24,9 @@ impl Compressor {
     }
 
     /// Each job's plan, with the bodies that the GPU made.
-    fn plan_with_gpu(&self, jobs: &[Job<'_>]) -> Vec<Vec<Step>> {
-        let mut plans: Vec<_> = jobs.iter().map(|job| self.plan(job.bytes, job.memory)).collect();
+    fn plan_with_gpu(&self, jobs: &mut [Job<'_>]) -> Vec<Vec<Step>> {
+        let mut plans: Vec<_> =
+            jobs.iter_mut().map(|job| self.plan(job.bytes, job.memory)).collect();
         let (mut tasks, mut places) = (Vec::new(), Vec::new());
         for (job, plan) in jobs.iter().zip(&mut plans) {
             for Step { region, codec, body } in plan {

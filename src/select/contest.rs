@@ -18,7 +18,7 @@ const SMALLEST_ZSTD: usize = 24;
 pub fn entrants(depth: Depth) -> &'static [(Codec, f64)] {
     use Codec::{Alp, Columns, Fzip, Gfpc, Mpc, Shuffle, Text, Zstd};
     match depth {
-        Depth::Quick => &[(Mpc, 0.0), (Alp, 0.0), (Columns, 0.015), (Shuffle, 0.015), (Zstd, 0.02)],
+        Depth::Quick => &[(Mpc, 0.0), (Alp, 0.0), (Columns, 0.015), (Shuffle, 0.08), (Zstd, 0.05)],
         Depth::Normal => &[
             (Mpc, 0.0),
             (Alp, 0.0),

@@ -4,7 +4,9 @@
 //! together with what the file's earlier chunks taught.
 
 mod batch;
+mod classify;
 pub mod contest;
+mod cost;
 #[cfg(any(test, feature = "internals"))]
 mod fault;
 mod gpu;
@@ -18,6 +20,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use self::gpu::Gpu;
 use self::plan::{Step, Verdict};
+use self::sniff::Trail;
 use self::stopwatch::Stopwatch;
 use crate::codec;
 use crate::codec::registry::{Codec, Learnt};
@@ -73,6 +76,7 @@ pub struct Settings {
 /// What one chunk of a file teaches about the next.
 #[derive(Debug, Clone, Default)]
 pub struct FileMemory {
+    trail: Option<Trail>,
     verdict: Option<Verdict>,
     learnt: Learnt,
 }
@@ -147,7 +151,7 @@ impl Compressor {
     fn compress_planned(
         &self,
         bytes: &[u8],
-        plan: impl FnOnce(&FileMemory) -> Vec<Step>,
+        plan: impl FnOnce(&mut FileMemory) -> Vec<Step>,
         memory: &mut FileMemory,
         out: &mut Vec<u8>,
     ) -> Outcome {

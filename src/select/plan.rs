@@ -32,13 +32,13 @@ pub(super) struct Step {
 }
 
 impl Compressor {
-    pub(super) fn plan(&self, bytes: &[u8], memory: &FileMemory) -> Vec<Step> {
+    pub(super) fn plan(&self, bytes: &[u8], memory: &mut FileMemory) -> Vec<Step> {
         let _selecting = self.selecting.start();
         let regions = match self.forced {
             Some(Codec::Raw | Codec::Zstd | Codec::Text) => {
                 vec![Region { range: 0..bytes.len(), content: Content::Bytes }]
             }
-            _ => sniff(bytes, memory.verdict.as_ref().map(|verdict| &verdict.content), self.search),
+            _ => sniff(bytes, &mut memory.trail, self.search),
         };
         let step = |region: Region| {
             let verdict = memory.verdict.as_ref().filter(|verdict| {
@@ -87,7 +87,7 @@ impl Compressor {
     ) -> Codec {
         let start = out.len();
         let content = &step.region.content;
-        let FileMemory { verdict, learnt } = memory;
+        let FileMemory { verdict, learnt, .. } = memory;
         let mut contest =
             Contest { bytes, content, search: self.search, learnt, selecting: &self.selecting };
         let mut codec = step.codec.unwrap_or_else(|| contest.favourite());

@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
-use super::shape::{Content, Shape, WINDOW, is_text, likeness};
+use super::classify::{best_array, classify, settle_order};
+use super::cost::likeness;
+use super::shape::{Content, Shape, WINDOW, is_text};
 use crate::codec::MAX_REGIONS;
 use crate::codec::lane::vectorised;
 use crate::codec::search::{Search, Stage};
@@ -16,6 +18,10 @@ const GLANCE: usize = 512;
 const STEADY: u32 = 3 * GLANCE as u32 / 8;
 /// Interruptions up to this long stay inside an array, which would lose its history if cut.
 const BRIDGE: usize = 12 << 10;
+/// The first look is taken this far in, past most headers.
+const HEADER: usize = 4096;
+/// How many chunks in a row may take over the last one's shape without classifying.
+const TRUST: u8 = 15;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Region {
@@ -24,7 +30,7 @@ pub struct Region {
 }
 
 /// For each position modulo eight, how alike bytes are to those one record on.
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 struct Signature([u32; 8]);
 
 impl Signature {
@@ -36,12 +42,7 @@ impl Signature {
         };
         let (here, there) = (bytes.get(at..at + GLANCE)?, bytes.get(at + lag..at + lag + GLANCE)?);
         Some(Self(vectorised!({
-            let mut sums = [0u8; 64];
-            for (here, there) in here.as_chunks::<64>().0.iter().zip(there.as_chunks::<64>().0) {
-                for lane in 0..64 {
-                    sums[lane] = sums[lane].wrapping_add(likeness(here[lane], there[lane]));
-                }
-            }
+            let sums = likeness(here, there);
             std::array::from_fn(|phase| {
                 sums[phase..].iter().step_by(8).map(|&sum| u32::from(sum)).sum()
             })
@@ -63,20 +64,81 @@ impl Signature {
     }
 }
 
-/// The regions of `bytes`, in order. `expected` is what the file's last chunk mostly held.
-pub fn sniff(bytes: &[u8], expected: Option<&Content>, search: Search) -> Vec<Region> {
-    let whole = !search.uses(Stage::Regions);
-    let mut at = first_change(bytes, if whole { bytes.len() / 16 * 8 } else { 0 });
-    let first = expected.and_then(|content| confirm(bytes, at, content));
-    let mut shapes = vec![(0, first.unwrap_or_else(|| Shape::classify(bytes, at, search)))];
-    let mut reference = Signature::take(bytes, at, &shapes[0].1.content);
-    let base_step = search.pick(8192, 4096, 2048);
-    let (mut step, mut last_seen, mut classified) = (1024, at, at);
+/// How a chunk ended, which is most likely how the file's next one starts.
+#[derive(Debug, Clone)]
+pub struct Trail {
+    shape: Shape,
+    chunk_len: usize,
+    signature: Signature,
+    trust: u8,
+}
+
+impl Trail {
+    /// The same shape in this chunk, if it goes on at `at`.
+    fn follow(&self, bytes: &[u8], at: usize) -> Option<Shape> {
+        let content = &self.shape.content;
+        let Content::Numbers(layout) = content else { return None };
+        let signature = Signature::take(bytes, at, content)?;
+        if self.trust == 0 || signature.differs_from(self.signature) {
+            return None;
+        }
+        // Other workers may have taken the chunks in between.
+        let back = |chunks: usize| chunks * self.chunk_len % layout.stride();
+        let origins = (1..=4).map(|chunks| self.shape.origin + layout.stride() - back(chunks));
+        let shapes = origins.map(|origin| Shape { content: content.clone(), origin });
+        let costed = shapes.map(|shape| (shape.cost(bytes, at, WINDOW / 2), shape));
+        let (cost, shape) = costed.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let fits = layout.widths.len() == 1
+            || cost < best_array(bytes, at).cost(bytes, at, WINDOW / 2) * 1.005;
+        fits.then_some(shape)
+    }
+}
+
+/// The regions of `bytes`, in order. `trail` is left by one chunk of a file for the next.
+pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Region> {
+    let start = if search.uses(Stage::Regions) {
+        HEADER.min(bytes.len() / 32 * 8)
+    } else {
+        bytes.len() / 16 * 8
+    };
+    let at = first_change(bytes, start);
+    let followed = trail.take().and_then(|trail| Some((trail.follow(bytes, at)?, trail.trust - 1)));
+    let (first, trust) = followed.unwrap_or_else(|| (classify(bytes, at, search), TRUST));
+    let mut shapes = vec![(0, first)];
+    if search.uses(Stage::Regions) {
+        let text = Shape { content: Content::Text, origin: 0 };
+        if at >= GLANCE && shapes[0].1.content != Content::Text && is_text(&bytes[..GLANCE]) {
+            shapes[0].0 = boundary(bytes, 0..at, &text, &shapes[0].1);
+            shapes.insert(0, (0, text));
+        }
+        walk(bytes, at, &mut shapes, search);
+    }
+
+    let mut shapes = bridge(shapes);
+    let trust = if shapes.len() == 1 { trust } else { TRUST };
+    let mut end = bytes.len();
+    for (start, shape) in shapes.iter_mut().rev().filter(|_| trust == TRUST) {
+        *shape = settle_order(shape.clone(), bytes, *start..end);
+        end = *start;
+    }
+    *trail = shapes.last().and_then(|(_, shape)| {
+        let signature =
+            Signature::take(bytes, bytes.len().saturating_sub(WINDOW) / 8 * 8, &shape.content)?;
+        Some(Trail { shape: shape.clone(), chunk_len: bytes.len(), signature, trust })
+    });
+    regions(shapes, bytes.len())
+}
+
+/// Adds each shape that starts after `at`, where the last of `shapes` holds, with its start.
+fn walk(bytes: &[u8], mut at: usize, shapes: &mut Vec<(usize, Shape)>, search: Search) {
+    let mut reference = Signature::take(bytes, at, &shapes[shapes.len() - 1].1.content);
+    let base_step = search.pick(16384, 6144, 2048);
+    let (mut step, mut last_seen, mut classified) = (base_step, at, at);
     // Records of one type can follow an array of that type without moving the signature.
     let recheck = search.pick(usize::MAX, 384 << 10, 64 << 10);
-    while !whole && at + step + 2 * WINDOW <= bytes.len() && shapes.len() < MAX_REGIONS / 2 {
+    while at + step + 2 * WINDOW <= bytes.len() && shapes.len() < MAX_REGIONS / 2 {
         at += step;
-        step = step.max(base_step);
+
         let (start, current) = &shapes[shapes.len() - 1];
         let Some(signature) = Signature::take(bytes, at, &current.content) else { break };
         let changed = match current.content {
@@ -107,7 +169,6 @@ pub fn sniff(bytes: &[u8], expected: Option<&Content>, search: Search) -> Vec<Re
         }
         last_seen = at;
     }
-    regions(bridge(shapes), bytes.len())
 }
 
 /// Where, from `start` on, bytes stop repeating, as a multiple of eight that leaves a window.
@@ -115,16 +176,6 @@ fn first_change(bytes: &[u8], start: usize) -> usize {
     let words = bytes[start..].as_chunks::<8>().0;
     let steady = words.windows(2).take_while(|pair| pair[0] == pair[1]).count();
     (start + 8 * steady).min(bytes.len().saturating_sub(WINDOW) / 8 * 8)
-}
-
-/// Records like the `expected` ones, if they are what is at `at`. This spares the search for a
-/// stride.
-fn confirm(bytes: &[u8], at: usize, expected: &Content) -> Option<Shape> {
-    let Content::Numbers(layout) = expected else { return None };
-    let found =
-        Shape::best_records(bytes, at, layout.stride()).filter(|_| layout.widths.len() > 1)?;
-    let array = Shape::best_array(bytes, at);
-    (found.cost(bytes, at, WINDOW) < array.cost(bytes, at, WINDOW) * 1.005).then_some(found)
 }
 
 /// The shape at `at`, if it is clearly better there than the `current` one.
@@ -140,11 +191,11 @@ fn successor(
     if is_array
         && !dropped
         && !is_text(&bytes[at..at + GLANCE])
-        && current.agrees_with(&Shape::best_array(bytes, at))
+        && current.agrees_with(&best_array(bytes, at))
     {
         return None;
     }
-    let next = Shape::classify(bytes, at, search);
+    let next = classify(bytes, at, search);
     // Judged on bytes that it was not fitted to as well, and past any short header.
     let better = |at| next.cost(bytes, at, WINDOW) < current.cost(bytes, at, WINDOW) * 0.98 - 0.08;
     (!next.agrees_with(current) && better(at) && better(at + WINDOW)).then_some(next)

@@ -84,7 +84,7 @@ impl<W: Lane> Planner<'_, W> {
                 taps: search.pick(0, 12, 40),
                 tap_cost: f64::from(W::BITS + 16) / range.len() as f64
                     + search.pick(0.0, 0.01, 0.0),
-                rounds: search.pick(0, 2, 2),
+                reselect: search.depth == Depth::Thorough,
             };
             if let Some(stencil) = fit::stencil(values, &spread(live, usable, rows), &lags, &budget)
             {

@@ -60,7 +60,7 @@ pub fn encode<W: Lane>(
     out.push(TABLES);
     model.write(out);
     runs::write(&runs, out);
-    write_near_residuals(values, &runs, out);
+    write_near_residuals(values, &runs, search, out);
     write_corrections(&corrections, &live, out);
     let predicted = runs::gaps(&runs, len);
     let adaptive = search
@@ -75,7 +75,7 @@ pub fn encode<W: Lane>(
             }
             end += span.len();
         }
-        entropy::encode(&residuals[range.start..end], out);
+        entropy::encode_bulk(&residuals[range.start..end], search, out);
     }
     // Tables decode several times faster, which is worth a little.
     if let Some(coded) =
@@ -97,16 +97,15 @@ fn with_ranges<W: Lane>(
     segments.iter().zip(starts).map(|(segment, start)| (segment, start..segment.end))
 }
 
-fn write_near_residuals<W: Lane>(values: &[W], runs: &[Run], out: &mut Vec<u8>) {
+fn write_near_residuals<W: Lane>(values: &[W], runs: &[Run], search: Search, out: &mut Vec<u8>) {
     let near = || runs.iter().filter(|run| run.is(kind::NEAR));
     let mut residuals = Scratch::<W>::new(near().map(|run| run.len as usize).sum());
-    let mut slots = residuals.iter_mut();
-    for run in near() {
-        for (at, slot) in run.range().zip(&mut slots) {
-            *slot = values[at].wrapping_sub(values[run.source(at)]);
-        }
-    }
-    entropy::encode(&residuals, out);
+    let mut start = 0;
+    vectorised!(for run in near() {
+        run.subtract(values, &mut residuals[start..]);
+        start += run.len as usize;
+    });
+    entropy::encode_bulk(&residuals, search, out);
 }
 
 /// Writes the corrections of the values that are not fill values.

@@ -15,8 +15,9 @@ pub struct Budget {
     pub taps: usize,
     /// The bits a value that a tap must save.
     pub tap_cost: f64,
-    /// How many times to fit, each time with row weights from the last fit's errors.
-    pub rounds: usize,
+    /// Whether the second fit, whose row weights come from the errors of the first, chooses its
+    /// lags anew.
+    pub reselect: bool,
 }
 
 /// Fits a stencil over some of `lags` at `positions`, none of which is before the longest lag.
@@ -44,11 +45,15 @@ pub fn stencil<W: Lane>(
     let roughness = roughness(values, positions);
     let mut scales = roughness.clone();
     let mut weights = Vec::new();
-    for round in 0..budget.rounds {
+    let mut offered: Vec<usize> = (0..lags.len()).collect();
+    for round in 0..2 {
         if round > 0 {
             reweigh(samples, &weights, &roughness, &mut scales);
         }
-        weights = solve(samples, &scales, budget);
+        weights = solve(samples, &scales, &offered, budget);
+        if !budget.reselect {
+            offered = weights.iter().map(|&(column, _)| column).collect();
+        }
         if weights.is_empty() {
             return None;
         }
@@ -111,12 +116,12 @@ fn reweigh(samples: &[f64], weights: &[(usize, f64)], roughness: &[f64], scales:
     }
 }
 
-/// The chosen columns and their weights.
-fn solve(samples: &[f64], scales: &[f64], budget: &Budget) -> Vec<(usize, f64)> {
+/// Those of the `offered` columns that pay, and their weights.
+fn solve(samples: &[f64], scales: &[f64], offered: &[usize], budget: &Budget) -> Vec<(usize, f64)> {
     let rows = scales.len();
-    let count = samples.len() / rows - 1;
+    let count = offered.len();
     let inverse: Vec<f64> = scales.iter().map(|scale| 1.0 / scale).collect();
-    let mut matrix = Scratch::<f64>::new(samples.len());
+    let mut matrix = Scratch::<f64>::new((count + 1) * rows);
     let (columns, target) = matrix.split_at_mut(count * rows);
     let mut columns: Vec<&mut [f64]> = columns.chunks_exact_mut(rows).collect();
     let mut basis = vec![0.0; rows];
@@ -125,7 +130,8 @@ fn solve(samples: &[f64], scales: &[f64], budget: &Budget) -> Vec<(usize, f64)> 
     let (mut gain, mut best_gain, mut keep) = (0.0, 0.0, 0);
     vectorised!({
         let all = columns.iter_mut().map(|column| &mut **column).chain([&mut *target]);
-        for (column, samples) in all.zip(samples.chunks_exact(rows)) {
+        for (column, index) in all.zip(offered.iter().chain(&[samples.len() / rows - 1])) {
+            let samples = &samples[index * rows..][..rows];
             for ((cell, sample), inverse) in column.iter_mut().zip(samples).zip(&inverse) {
                 *cell = sample * inverse;
             }
@@ -173,7 +179,7 @@ fn solve(samples: &[f64], scales: &[f64], budget: &Budget) -> Vec<(usize, f64)> 
         let later: f64 = weights.iter().map(|&(column, weight)| weight * shares[column]).sum();
         weights.push((*index, share - later));
     }
-    weights
+    weights.into_iter().map(|(index, weight)| (offered[index], weight)).collect()
 }
 
 /// Sums in a fixed order, so that every instruction set gives the same payload.
@@ -185,8 +191,14 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
             sums[lane] += a[lane] * b[lane];
         }
     }
-    // Opaque, or the vectoriser shapes the loop above after this sum and halves its speed.
-    std::hint::black_box(sums).iter().sum()
+    // Opaque, or the vectoriser shapes the loop above after these sums and halves its speed.
+    std::hint::black_box(&mut sums);
+    for half in [8, 4, 2, 1] {
+        for lane in 0..half {
+            sums[lane] += sums[lane + half];
+        }
+    }
+    sums[0]
 }
 
 #[inline(always)]

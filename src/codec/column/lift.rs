@@ -55,19 +55,21 @@ impl Scale {
     fn lower<W: Lane>(self, lifted: W) -> W {
         let k = lifted.wrapping_sub(W::BIAS).signed() as u64;
         let k = f64::from_bits(k.wrapping_add(ROUNDER.to_bits())) - ROUNDER;
-        let value = (k * self.step + self.offset) / self.divisor;
+        let value = k * self.step + self.offset;
+        let value = if self.divisor == 1.0 { value } else { value / self.divisor };
         W::from_f64(if self.single { f64::from(value as f32) } else { value })
     }
 }
 
-/// Expands `$body` once for each kind of lift, so that no loop in it has to test the kind.
+/// Expands `$body` once for each common kind of lift, so that no loop in it tests the kind.
 macro_rules! for_each_kind {
-    ($lift:ident, $body:expr) => {
+    ($lift:expr, |$name:ident| $body:expr) => {
         vectorised!(match $lift {
-            Lift::Float { .. } => $body,
-            Lift::Integer { step: 1, .. } => $body,
-            Lift::Scaled(_) => $body,
-            _ => $body,
+            $name @ Lift::Float { .. } => $body,
+            $name @ Lift::Integer { step: 1, .. } => $body,
+            $name @ Lift::Scaled(Scale { divisor: 1.0, single: false, .. }) => $body,
+            $name @ Lift::Scaled(_) => $body,
+            $name => $body,
         })
     };
 }
@@ -113,26 +115,31 @@ impl Lift {
     /// Lifts `values`, and says what each needs added once it is lowered. Returns whether any
     /// needs something.
     pub fn raise_all<W: Lane>(self, values: &[W], lifted: &mut [W], corrections: &mut [W]) -> bool {
-        let all = values.iter().zip(lifted).zip(corrections);
-        let any = for_each_kind!(self, {
-            let mut any = W::ZERO;
-            for ((&value, lifted), correction) in all {
-                *lifted = self.raise(value);
-                *correction = value.wrapping_sub(self.lower(*lifted));
-                any = any | *correction;
-            }
-            any
-        });
-        any != W::ZERO
+        for_each_kind!(self, |lift| lift.raise_each(values, lifted, corrections)) != W::ZERO
+    }
+
+    #[inline(always)]
+    fn raise_each<W: Lane>(self, values: &[W], lifted: &mut [W], corrections: &mut [W]) -> W {
+        let mut any = W::ZERO;
+        for ((&value, lifted), correction) in values.iter().zip(lifted).zip(corrections) {
+            *lifted = self.raise(value);
+            *correction = value.wrapping_sub(self.lower(*lifted));
+            any = any | *correction;
+        }
+        any
     }
 
     pub fn lower_all<W: Lane>(self, values: &mut [W]) {
-        for_each_kind!(
-            self,
+        for_each_kind!(self, |lift| lift.lower_each(values));
+    }
+
+    #[inline(always)]
+    fn lower_each<W: Lane>(self, values: &mut [W]) {
+        if !matches!(self, Self::Float { .. }) {
             for value in values {
                 *value = self.lower(*value);
             }
-        );
+        }
     }
 
     /// What it says about the data, or nothing if it says nothing.

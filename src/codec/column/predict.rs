@@ -16,6 +16,8 @@ pub const NEAR: usize = 3;
 pub const MAX_TAPS: usize = 48;
 /// Values whose long lags the decoder sums at once.
 const BLOCK: usize = 16;
+/// Values that the encoder predicts at once.
+const WIDE: usize = 64;
 
 #[derive(Debug, Clone)]
 pub enum Predictor<W: Lane> {
@@ -77,10 +79,19 @@ impl<W: Lane> Stencil<W> {
         sums
     }
 
+    /// `PLAIN` says that the centre is zero and the mask full, which shortens the chain of
+    /// operations from one value to the next by a third.
     #[inline(always)]
-    fn restore(&self, values: &mut [W], range: Range<usize>, mask: W, source: &mut impl Source<W>) {
+    fn restore<const PLAIN: bool>(
+        &self,
+        values: &mut [W],
+        range: Range<usize>,
+        mask: W,
+        source: &mut impl Source<W>,
+    ) {
         let (far, close) = self.taps.split_at(self.taps.partition_point(|tap| tap.0 >= BLOCK));
-        let (centre, near) = (self.centre, self.near);
+        let (centre, mask) = if PLAIN { (W::Real::default(), W::MAX) } else { (self.centre, mask) };
+        let near = self.near;
         let mut recent: [W::Real; NEAR] =
             std::array::from_fn(|back| values[range.start - 1 - back].real() - centre);
         for start in range.clone().step_by(BLOCK) {
@@ -95,10 +106,11 @@ impl<W: Lane> Stencil<W> {
                 for back in (0..NEAR).rev() {
                     sum = sum + near[back] * recent[back];
                 }
-                let mut prediction = sum + centre;
+                let mut prediction = if PLAIN { sum } else { sum + centre };
                 if W::is_nan(prediction) {
+                    // Opaque, so that it stays a branch and out of the chain from value to value.
                     std::hint::cold_path();
-                    prediction = W::Real::default();
+                    prediction = std::hint::black_box(W::Real::default());
                 }
                 values[at] = source.value(at, W::from_real(prediction) & mask);
                 recent = [values[at].real() - centre, recent[0], recent[1]];
@@ -109,6 +121,9 @@ impl<W: Lane> Stencil<W> {
 
 /// Where a decoder's values come from.
 pub trait Source<W> {
+    /// Whether it is so quick that special cases of predictors are worth their code.
+    const QUICK: bool = false;
+
     /// The value at `at`, given its prediction.
     fn value(&mut self, at: usize, predicted: W) -> W;
 }
@@ -120,6 +135,8 @@ pub struct Residuals<'a, W> {
 }
 
 impl<W: Lane> Source<W> for Residuals<'_, W> {
+    const QUICK: bool = true;
+
     #[inline(always)]
     fn value(&mut self, at: usize, predicted: W) -> W {
         predicted.wrapping_add(self.residuals[at - self.start])
@@ -148,14 +165,22 @@ impl<W: Lane> Predictor<W> {
 
     /// Fills `residuals` within `range`. Predictions keep only the bits in `mask`.
     pub fn subtract(&self, values: &[W], range: Range<usize>, mask: W, residuals: &mut [W]) {
-        const WIDE: usize = 64;
         let start = self.reach().clamp(range.start, range.end);
         let end = start + (range.end - start) / WIDE * WIDE;
         for at in (range.start..start).chain(end..range.end) {
             residuals[at] = values[at].wrapping_sub(self.at(values, at) & mask);
         }
-        let blocks = residuals[start..end].as_chunks_mut::<WIDE>().0;
-        vectorised!(for (residuals, at) in blocks.iter_mut().zip((start..).step_by(WIDE)) {
+        vectorised!(self.subtract_blocks(
+            values,
+            start,
+            mask,
+            residuals[start..end].as_chunks_mut().0
+        ));
+    }
+
+    #[inline(always)]
+    fn subtract_blocks(&self, values: &[W], start: usize, mask: W, blocks: &mut [[W; WIDE]]) {
+        for (residuals, at) in blocks.iter_mut().zip((start..).step_by(WIDE)) {
             let here = &values[at..][..WIDE];
             match *self {
                 Self::Offset { lag, addend } => {
@@ -174,17 +199,17 @@ impl<W: Lane> Predictor<W> {
                     }
                 }
             }
-        });
+        }
     }
 
     /// Works out the values in `range`, all before which are known.
     #[inline(always)]
-    pub fn restore(
+    pub fn restore<S: Source<W>>(
         &self,
         values: &mut [W],
         range: Range<usize>,
         mask: W,
-        source: &mut impl Source<W>,
+        source: &mut S,
     ) {
         let start = self.reach().clamp(range.start, range.end);
         for at in range.start..start {
@@ -196,6 +221,13 @@ impl<W: Lane> Predictor<W> {
             Self::Offset { lag: 0, addend } => {
                 for (slot, at) in values[rest].iter_mut().zip(start..) {
                     *slot = source.value(at, addend & mask);
+                }
+            }
+            Self::Offset { lag: 1, addend } if S::QUICK && addend == W::ZERO && mask == W::MAX => {
+                let mut last = values[start - 1];
+                for (slot, at) in values[rest].iter_mut().zip(start..) {
+                    last = source.value(at, last);
+                    *slot = last;
                 }
             }
             Self::Offset { lag: 1, addend } => {
@@ -211,7 +243,12 @@ impl<W: Lane> Predictor<W> {
                     values[at] = source.value(at, predicted);
                 }
             }
-            Self::Stencil(ref stencil) => stencil.restore(values, rest, mask, source),
+            Self::Stencil(ref stencil)
+                if S::QUICK && mask == W::MAX && W::from_real(stencil.centre) == W::ZERO =>
+            {
+                stencil.restore::<true>(values, rest, mask, source);
+            }
+            Self::Stencil(ref stencil) => stencil.restore::<false>(values, rest, mask, source),
         }
     }
 

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::runs::{Run, kind};
 use super::sample::spread;
-use crate::codec::lane::{Lane, vectorised};
+use crate::codec::lane::{Lane, bit_mask, vectorised};
 use crate::codec::scratch::Scratch;
 use crate::codec::search::Search;
 
@@ -18,6 +18,8 @@ const GIVE_UP: i32 = 24;
 /// An exact run this long is taken without looking for a longer near one.
 const LONG_EXACT: usize = 12;
 const BLOCK: usize = 1024;
+/// Values compared at once in a run that is under way.
+const STRIDE: usize = 16;
 const MAX_WINDOW: usize = 8;
 
 struct Finder<'a, W> {
@@ -64,7 +66,8 @@ pub fn find<W: Lane>(
     let (window, blur) = match typical {
         0..4 => (8, 0),
         4..10 => (4, 0),
-        10..32 => (2, (typical - 10).min(typical / 2)),
+        // Blurred short words match by chance so often that checking them takes a while.
+        10..32 => (2, search.pick(0, 1, 1) * (typical - 10).min(typical / 2)),
         _ => (1, typical - 20),
     };
     let overhead = if typical < 2 { 0 } else { 1 };
@@ -78,12 +81,12 @@ pub fn find<W: Lane>(
     };
     let total = live.iter().map(|span| span.len() as i64).sum::<i64>() * i64::from(typical + 1);
 
-    let sparsity = search.pick(32, 32, 16);
+    let sparsity = search.pick(64, 32, 16);
     let mut found = finder.pass(live, sparsity);
-    if found.short_gain * i64::from(sparsity) > total / search.pick(6, 16, 200) {
+    if found.short_gain * i64::from(sparsity) > total / search.pick(3, 16, 200) {
         found = finder.pass(live, 1);
     }
-    if found.gain > total / search.pick(30, 60, 400) + 400 { found.runs } else { Vec::new() }
+    if found.gain > total / search.pick(12, 50, 400) + 400 { found.runs } else { Vec::new() }
 }
 
 impl<W: Lane> Finder<'_, W> {
@@ -120,7 +123,7 @@ impl<W: Lane> Finder<'_, W> {
                     let slot = &mut table[(hash >> (32 - table_log)) as usize];
                     let seen = std::mem::replace(slot, check | at as u32) ^ check;
                     if seen.wrapping_sub(1) < position_mask {
-                        self.try_run(at, seen as usize, &mut free, &mut found);
+                        vectorised!(self.try_run(at, seen as usize, &mut free, &mut found));
                     }
                 }
             }
@@ -132,32 +135,11 @@ impl<W: Lane> Finder<'_, W> {
     /// Hashes the windows from `start`, and returns a bit for each that is to be looked up.
     fn hash(&self, start: usize, hashes: &mut [u32], sparsity: u32) -> [u64; BLOCK / 64] {
         let values = &self.values[start..][..hashes.len() + MAX_WINDOW];
-        let (blur, window) = (self.blur, self.window);
-        vectorised!({
-            let mut singles = [0u32; BLOCK + MAX_WINDOW];
-            for (single, &value) in singles.iter_mut().zip(values) {
-                let kept = ((value & !W::SIGN) >> blur).widen();
-                let mixed = (kept as u32 ^ (kept >> 31) as u32).wrapping_mul(0x9e37_79b1);
-                *single = (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b);
-            }
-            // A sum is the same for a window and its mirror image.
-            hashes.copy_from_slice(&singles[..hashes.len()]);
-            for offset in 1..window {
-                for (hash, single) in hashes.iter_mut().zip(&singles[offset..]) {
-                    *hash = hash.wrapping_add(*single);
-                }
-            }
-            let mut anchors = [0; BLOCK / 64];
-            for (anchors, hashes) in anchors.iter_mut().zip(hashes.as_chunks::<64>().0) {
-                for (at, hash) in hashes.iter().enumerate() {
-                    *anchors |= u64::from((hash >> 4) & (sparsity - 1) == 0) << at;
-                }
-            }
-            anchors
-        })
+        vectorised!(hash_windows(values, self.blur, self.window, sparsity, hashes))
     }
 
     /// Adds the best run in `free` through `at`, whose window is like that at `seen`, if one pays.
+    #[inline(always)]
     fn try_run(&self, at: usize, seen: usize, free: &mut Range<usize>, found: &mut Found) {
         let last = found.runs.last().map_or(0, |run| run.distance as usize);
         let mirror = seen + self.window - 1;
@@ -198,14 +180,14 @@ impl<W: Lane> Finder<'_, W> {
             false => (free.end - at, (at - free.start).min(source)),
         };
         let step = if mirrored { -1 } else { 1 };
-        let forwards = |near| self.extend(at, source, (1, step), ahead, near);
-        let backwards = |near| {
-            self.extend(at - 1, source.wrapping_add_signed(-step), (-1, -step), behind, near)
-        };
-        let (mut after, mut before) = (forwards(false), backwards(false));
+
+        let previous = source.wrapping_add_signed(-step);
+        let mut after = self.extend(at, source, (1, step), ahead, false);
+        let mut before = self.extend(at - 1, previous, (-1, -step), behind, false);
         let mut kind = if mirrored { kind::MIRRORED } else { 0 };
         if after.1 + before.1 < LONG_EXACT {
-            let (near_after, near_before) = (forwards(true), backwards(true));
+            let near_after = self.extend(at, source, (1, step), ahead, true);
+            let near_before = self.extend(at - 1, previous, (-1, -step), behind, true);
             if near_after.0 + near_before.0 > after.0 + before.0 {
                 (after, before, kind) = (near_after, near_before, kind | kind::NEAR);
             }
@@ -213,6 +195,36 @@ impl<W: Lane> Finder<'_, W> {
         let distance = at - source - if mirrored { 2 * before.1 } else { 0 };
         let (start, len) = ((at - before.1) as u32, (before.1 + after.1) as u32);
         (after.0 + before.0, Run { start, len, distance: distance as u32, kind })
+    }
+
+    /// The bits saved by the next `STRIDE` steps, if all of them belong in the run.
+    #[inline(always)]
+    fn stride(&self, at: usize, source: usize, steps: (isize, isize), near: bool) -> Option<i32> {
+        let first = |at: usize, step: isize| if step < 0 { at + 1 - STRIDE } else { at };
+        let here: &[W; STRIDE] = self.values[first(at, steps.0)..].first_chunk()?;
+        let residuals: &[W; STRIDE] = self.residuals[first(at, steps.0)..].first_chunk()?;
+        let mut there: [W; STRIDE] = *self.values[first(source, steps.1)..].first_chunk()?;
+        if steps.0 != steps.1 {
+            there.reverse();
+        }
+        let (mut before, mut after, mut worst) = (0, 0, 0);
+        let mut any = W::ZERO;
+        for lane in 0..STRIDE {
+            let residual = here[lane].wrapping_sub(there[lane]);
+            let (old, new) = (self.bits(residuals[lane]), self.bits(residual));
+            (before, after, any) = (before + old, after + new, any | residual);
+            worst = worst.max(new - old);
+        }
+        let gain = before + self.overhead * STRIDE as i32;
+        match near {
+            true => Some(gain - after - 2 * STRIDE as i32).filter(|&gain| gain > 0 && worst < 4),
+            false => (any == W::ZERO).then_some(gain),
+        }
+    }
+
+    #[inline(always)]
+    fn bits(&self, residual: W) -> i32 {
+        residual.class().saturating_sub(self.shift) as i32
     }
 
     /// The bits saved by the best number of steps, up to `limit`, and that number.
@@ -225,13 +237,24 @@ impl<W: Lane> Finder<'_, W> {
         limit: usize,
         near: bool,
     ) -> (i32, usize) {
-        let bits = |residual: W| residual.class().saturating_sub(self.shift) as i32;
-        let (mut gain, mut best) = (0, (0, 0));
-        for len in 1..=limit {
+        let (mut gain, mut best, mut len) = (0, (0, 0), 0);
+        let mut next_stride = STRIDE / 2;
+        while len < limit {
+            if len >= next_stride && len == best.1 && len + STRIDE <= limit {
+                if let Some(more) = self.stride(at, source, steps, near) {
+                    (gain, len) = (gain + more, len + STRIDE);
+                    best = (gain, len);
+                    at = at.wrapping_add_signed(steps.0 * STRIDE as isize);
+                    source = source.wrapping_add_signed(steps.1 * STRIDE as isize);
+                    continue;
+                }
+                next_stride = len + STRIDE;
+            }
+            len += 1;
             let residual = self.values[at].wrapping_sub(self.values[source]);
-            gain += bits(self.residuals[at]) + self.overhead;
+            gain += self.bits(self.residuals[at]) + self.overhead;
             if near {
-                gain -= bits(residual) + 2;
+                gain -= self.bits(residual) + 2;
                 if gain > best.0 {
                     best = (gain, len);
                 } else if gain < best.0 - GIVE_UP || len > best.1 + 2 + best.1.min(8) {
@@ -247,4 +270,33 @@ impl<W: Lane> Finder<'_, W> {
         }
         best
     }
+}
+
+#[inline(always)]
+fn hash_windows<W: Lane>(
+    values: &[W],
+    blur: u32,
+    window: usize,
+    sparsity: u32,
+    hashes: &mut [u32],
+) -> [u64; BLOCK / 64] {
+    let single = |value: W| {
+        let kept = (value & !W::SIGN) >> blur;
+        let mixed = ((kept ^ kept >> 31).widen() as u32).wrapping_mul(0x9e37_79b1);
+        mixed ^ mixed >> 15
+    };
+    // A sum is the same for a window and its mirror image.
+    for (hash, &value) in hashes.iter_mut().zip(values) {
+        *hash = single(value);
+    }
+    for offset in 1..window {
+        for (hash, &value) in hashes.iter_mut().zip(&values[offset..]) {
+            *hash = hash.wrapping_add(single(value));
+        }
+    }
+    let mut anchors = [0; BLOCK / 64];
+    for (anchors, hashes) in anchors.iter_mut().zip(hashes.as_chunks::<64>().0) {
+        *anchors = bit_mask(hashes, |hash| (hash >> 4) & (sparsity - 1) == 0);
+    }
+    anchors
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::sample::jitter;
 use crate::codec::cursor::Cursor;
-use crate::codec::lane::{Lane, vectorised};
+use crate::codec::lane::{Lane, bit_mask, vectorised};
 use crate::codec::wire::put_varint;
 use crate::codec::{DecodeError, entropy};
 
@@ -38,12 +38,20 @@ impl Run {
         self.kind & kind != 0
     }
 
-    /// The position that the value at `at` is copied from.
+    /// Writes each value less its source to the start of `residuals`.
     #[inline(always)]
-    pub fn source(self, at: usize) -> usize {
+    pub fn subtract<W: Lane>(self, values: &[W], residuals: &mut [W]) {
         let origin = (self.start - self.distance) as usize;
-        let along = at - self.start as usize;
-        if self.is(kind::MIRRORED) { origin - along } else { origin + along }
+        let pairs = residuals.iter_mut().zip(&values[self.range()]);
+        if self.is(kind::MIRRORED) {
+            for ((residual, value), &source) in pairs.zip(values[..=origin].iter().rev()) {
+                *residual = value.wrapping_sub(source);
+            }
+        } else {
+            for ((residual, value), &source) in pairs.zip(&values[origin..]) {
+                *residual = value.wrapping_sub(source);
+            }
+        }
     }
 
     /// Works out the run's values. For a near run, their slots hold the residuals.
@@ -55,7 +63,7 @@ impl Run {
             return values[range].fill(before);
         }
         let residual = if self.is(kind::NEAR) { W::MAX } else { W::ZERO };
-        let origin = self.source(range.start);
+        let origin = (self.start - self.distance) as usize;
         let (earlier, here) = values[..range.end].split_at_mut(range.start);
         if self.is(kind::MIRRORED) {
             for (slot, &source) in here.iter_mut().zip(earlier[..=origin].iter().rev()) {
@@ -104,10 +112,7 @@ pub fn find_fill<W: Lane>(values: &[W]) -> Option<(W, Vec<Run>)> {
     let mut edges = Vec::new();
     let mut inside = 0;
     vectorised!(for (block, start) in values.chunks(64).zip((0u32..).step_by(64)) {
-        let mut filled = 0u64;
-        for (at, &value) in block.iter().enumerate() {
-            filled |= u64::from(value == fill) << at;
-        }
+        let filled = bit_mask(block, |value| value == fill);
         let mut changes = filled ^ (filled << 1 | inside);
         inside = filled >> 63;
         while changes != 0 {

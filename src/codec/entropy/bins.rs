@@ -96,7 +96,7 @@ impl Table {
             bin_cost *= 3.0;
         }
         let total: u32 = counts.iter().sum();
-        let table_log = total.ilog2().saturating_sub(3).max(bins.len().ilog2() + 2);
+        let table_log = total.ilog2().saturating_sub(4).max(bins.len().ilog2() + 2);
         let table_log = table_log.clamp(MIN_TABLE_LOG, MAX_TABLE_LOG);
         (Self { bins, weights: tans::weigh(&counts, table_log), table_log }, counts)
     }
@@ -150,14 +150,17 @@ impl Table {
 
 fn best_depth(keys: &[u32; KEYS_PER_GROUP], deepest: u32, bin_cost: f64) -> u32 {
     let total = f64::from(keys.iter().sum::<u32>());
-    if total * f64::from(deepest) < bin_cost {
-        return 0;
-    }
     let mut best = (f64::MAX, 0);
     for depth in 0..=deepest {
-        let counts = keys.chunks(KEYS_PER_GROUP >> depth).map(|keys| keys.iter().sum::<u32>());
-        let bin = |count: f64| if count > 0.0 { bin_cost - count * log2(count) } else { 1.0 };
-        let cost = counts.map(|count| bin(count.into())).sum::<f64>() - total * f64::from(depth);
+        // Halves seldom differ enough to save more than a bit a residual.
+        if bin_cost * f64::from(1 << depth) > total {
+            break;
+        }
+        let mut cost = -total * f64::from(depth);
+        for keys in keys.chunks(KEYS_PER_GROUP >> depth) {
+            let count = f64::from(keys.iter().sum::<u32>());
+            cost += if count > 0.0 { bin_cost - count * log2(count) } else { 1.0 };
+        }
         if cost < best.0 {
             best = (cost, depth);
         }

@@ -87,32 +87,43 @@ pub fn encode(symbols: &[u8], weights: &[u32], table_log: u32, out: &mut Vec<u8>
     }
 
     let mut buffer = Scratch::<u8>::new(symbols.len() * MAX_TABLE_LOG as usize / 8 + 32);
-    let buffer = &mut *buffer;
-    let start = vectorised!({
-        let mut writer = BackWriter { end: buffer.len(), buffer, pending: 0, filled: 0 };
-        let mut states = [size; STATES];
-        let (groups, tail) = symbols.as_chunks::<STATES>();
-        for (lane, &symbol) in tail.iter().enumerate().rev() {
-            writer.step(&mut states[lane], moves[usize::from(symbol)], &next);
-        }
-        writer.flush();
-        for group in groups.iter().rev() {
-            for lane in (0..STATES).rev() {
-                writer.step(&mut states[lane], moves[usize::from(group[lane])], &next);
-            }
-            writer.flush();
-        }
-        for state in states.into_iter().rev() {
-            writer.push(state, table_log);
-        }
-        writer.flush();
-        // A one behind zeros marks where the stream starts in its first byte.
-        writer.push(1, 1);
-        writer.push(0, (8 - writer.filled) % 8);
-        writer.flush();
-        writer.end
-    });
+    let start = vectorised!(write_backwards(symbols, &moves, &next, table_log, &mut buffer));
     put_block(out, &buffer[start..]);
+}
+
+/// Returns where in `buffer` the stream starts.
+#[inline(always)]
+fn write_backwards(
+    symbols: &[u8],
+    moves: &[Move; MAX_SYMBOLS],
+    next: &[u16; MAX_TABLE],
+    table_log: u32,
+    buffer: &mut [u8],
+) -> usize {
+    let mut writer = BackWriter { end: buffer.len(), buffer, pending: 0, filled: 0 };
+    let (groups, tail) = symbols.as_chunks::<STATES>();
+    let mut states = [1 << table_log; STATES];
+    for lane in (0..STATES).rev() {
+        if let Some(&symbol) = tail.get(lane) {
+            writer.step(&mut states[lane], moves[usize::from(symbol)], next);
+        }
+    }
+    writer.flush();
+    for group in groups.iter().rev() {
+        for lane in (0..STATES).rev() {
+            writer.step(&mut states[lane], moves[usize::from(group[lane])], next);
+        }
+        writer.flush();
+    }
+    for lane in (0..STATES).rev() {
+        writer.push(states[lane], table_log);
+    }
+    writer.flush();
+    // A one behind zeros marks where the stream starts in its first byte.
+    writer.push(1, 1);
+    writer.push(0, (8 - writer.filled) % 8);
+    writer.flush();
+    writer.end
 }
 
 /// Writes a bit stream from its end, since symbols come out in the reverse of their order in.
@@ -175,27 +186,40 @@ pub fn decode(
                 State { base: ((rank << bits) - size as u32) as u16, bits: bits as u8, symbol };
         }
 
-        let mut reader = BitReader::new(block);
-        reader.skip((reader.peek() as u8).trailing_zeros() + 1);
-        let mut states = [0; STATES];
-        for state in &mut states {
-            *state = reader.take(table_log) as usize;
+        read_forwards(block, &table, table_log, symbols)
+    })
+}
+
+#[inline(always)]
+fn read_forwards(
+    block: &[u8],
+    table: &[State; MAX_TABLE],
+    table_log: u32,
+    symbols: &mut [u8],
+) -> Result<(), DecodeError> {
+    let mut reader = BitReader::new(block);
+    reader.skip((reader.peek() as u8).trailing_zeros() + 1);
+    let mut states = [0; STATES];
+    for state in &mut states {
+        *state = reader.take(table_log) as usize;
+    }
+    let (groups, tail) = symbols.as_chunks_mut::<STATES>();
+    for group in groups {
+        let mut window = reader.peek();
+        for lane in 0..STATES {
+            let state = &table[states[lane] % MAX_TABLE];
+            let bits = u32::from(state.bits);
+            group[lane] = state.symbol;
+            states[lane] = usize::from(state.base) + keep(window, bits) as usize;
+            window >>= bits;
+            reader.skip(bits);
         }
-        let (groups, tail) = symbols.as_chunks_mut::<STATES>();
-        for group in groups {
-            let mut window = reader.peek();
-            for lane in 0..STATES {
-                let state = &table[states[lane] % MAX_TABLE];
-                group[lane] = state.symbol;
-                states[lane] = usize::from(state.base) + keep(window, state.bits.into()) as usize;
-                window >>= state.bits;
-                reader.skip(state.bits.into());
-            }
-        }
-        for (symbol, state) in tail.iter_mut().zip(states) {
+    }
+    for (lane, state) in states.into_iter().enumerate() {
+        if let Some(symbol) = tail.get_mut(lane) {
             *symbol = table[state % MAX_TABLE].symbol;
             reader.skip(table[state % MAX_TABLE].bits.into());
         }
-        reader.finish()
-    })
+    }
+    reader.finish()
 }

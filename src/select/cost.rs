@@ -1,0 +1,100 @@
+//! Estimates the bits that a field takes, given the same field of an earlier record.
+//!
+//! Only the right width, byte order and alignment put the steady bytes on top, so this is the
+//! measure by which layouts are told apart.
+
+use crate::codec::lane::Lane;
+
+/// The bits that it takes to say how large a difference is.
+const CLASS_BITS: f32 = 1.7;
+/// What each field is charged, so that of two equal layouts the one with fewer wins.
+const FIELD_BITS: f32 = 1.5;
+
+/// One field of `count` records.
+#[derive(Clone, Copy)]
+pub struct Probe {
+    pub start: usize,
+    pub stride: usize,
+    pub count: usize,
+    pub width: usize,
+    pub big_endian: bool,
+}
+
+impl Probe {
+    /// The field at `at`, in the top bytes of a word. Eight bytes must be there.
+    #[inline(always)]
+    pub fn read(self, bytes: &[u8], at: usize) -> u64 {
+        let word: u64 = bytemuck::pod_read_unaligned(&bytes[at..at + 8]);
+        let unused = 64 - 8 * self.width as u32;
+        if self.big_endian {
+            u64::from_be(word) >> unused << unused
+        } else {
+            u64::from_le(word) << unused
+        }
+    }
+
+    /// The mean bits that a value takes, given the one `lag` bytes before it.
+    #[inline(always)]
+    pub fn cost(self, bytes: &[u8], lag: usize) -> f32 {
+        let (width, unused) = (8 * self.width as u32, 64 - 8 * self.width as u32);
+        // The top bytes of floats of everyday size, and the most bits that such floats differ in.
+        let (lowest, span, cap) = match self.width {
+            8 => (0x38, 0x10, 54),
+            4 => (0x2a, 0x26, 25),
+            _ => (0, 0, 0),
+        };
+        let (mut classes, mut capped, mut steady, mut changes) = (0, 0, 0, 0);
+        let (mut floats, mut zeros, mut used) = (0, 0, 0u64);
+        let (mut sizes, mut steps) = ([0; 2], [0; 2]);
+        for at in (0..self.count).map(|index| self.start + index * self.stride) {
+            let value = self.read(bytes, at + lag);
+            let step = value.wrapping_sub(self.read(bytes, at));
+            if step != 0 {
+                // Three steps together, since the digits of decimals often agree by chance.
+                let class =
+                    (step.magnitude() | sizes[0] | sizes[1] | 1).ilog2().saturating_sub(unused);
+                let flipped = u32::from((step ^ step << 1) >= u64::SIGN);
+                classes += class + flipped;
+                capped += class.min(cap) + flipped;
+                steady += (step | steps[0] | steps[1]).trailing_zeros() - unused;
+                (sizes, steps) = ([step.magnitude(), sizes[0]], [step, steps[0]]);
+                changes += 1;
+            }
+            floats += u32::from(((value >> 56) as u8 & 0x7f).wrapping_sub(lowest) < span);
+            zeros += u32::from(value == 0);
+            used |= value;
+        }
+        let is_float = floats * 4 > (self.count as u32 - zeros) * 3;
+        if !is_float && changes > 2 && classes + 3 * changes >= width * changes {
+            // The low half of a decimal is noise, however often it happens to repeat.
+            return width as f32 + FIELD_BITS;
+        }
+        // Low bits that do not change are free, but unless they are the zeros that a mantissa
+        // ends in, they hint at a wrong alignment.
+        let unset = (used.trailing_zeros().min(63).saturating_sub(unused) * changes) as f32;
+        let (bits, bonus) = match is_float {
+            true => (capped as f32 - steady as f32 * 0.95 - unset * 0.1, self.width as f32 / 4.0),
+            false => (classes as f32 - steady as f32 * 0.8, 0.0),
+        };
+        let bits = bits.max(0.0) + (CLASS_BITS - bonus) * changes as f32;
+        bits / self.count as f32 + FIELD_BITS - bonus / 8.0
+    }
+}
+
+/// How alike two stretches are, summed over every 64th byte. Each pair of bytes gives from 0 if
+/// they are unrelated to 3 if they are the same, whatever their sign bits.
+#[inline(always)]
+pub fn likeness(here: &[u8], there: &[u8]) -> [u8; 64] {
+    let mut sums = [0u8; 64];
+    for (here, there) in here.as_chunks::<64>().0.iter().zip(there.as_chunks::<64>().0) {
+        for lane in 0..64 {
+            let (a, b) = (here[lane] & 0x7f, there[lane] & 0x7f);
+            let gap = a.max(b) - a.min(b);
+            sums[lane] = sums[lane]
+                .wrapping_add(u8::from(gap == 0) + u8::from(gap < 3) + u8::from(gap < 10));
+        }
+        // Keeps the vectoriser to the inner loop; across the outer one it would gather bytes.
+        std::hint::black_box(());
+    }
+    sums
+}
