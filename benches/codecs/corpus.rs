@@ -67,17 +67,6 @@ fn typed(piece: &[u8]) -> Chunk {
     Chunk { bytes: bytes[..bytes.len() / width * width].to_vec(), elem, dim: mpc_dim(&layout) }
 }
 
-/// The elements of `bytes` in this machine's byte order.
-pub fn native<T: bytemuck::Pod>(bytes: &[u8], elem: Elem) -> Vec<T> {
-    let mut values = vec![T::zeroed(); bytes.len() / size_of::<T>()];
-    let copy: &mut [u8] = bytemuck::cast_slice_mut(&mut values);
-    copy.copy_from_slice(bytes);
-    if elem.big_endian != cfg!(target_endian = "big") {
-        copy.chunks_exact_mut(size_of::<T>()).for_each(<[u8]>::reverse);
-    }
-    values
-}
-
 pub fn geometric_mean(ratios: impl ExactSizeIterator<Item = f64>) -> f64 {
     let count = ratios.len() as f64;
     (ratios.map(f64::ln).sum::<f64>() / count).exp()

@@ -8,15 +8,17 @@
 mod alp_peer;
 mod corpus;
 mod measure;
+mod native;
 
 use std::collections::BTreeSet;
 
-use corpus::{CHUNK, Chunk, File, native};
+use corpus::{CHUNK, Chunk, File};
 use floatfs::codec::gfpc::Population;
 use floatfs::codec::simd::Level;
 use floatfs::codec::{MAX_CHUNK, alp, fzip, gfpc, mpc, shuffle};
 use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings};
 use measure::{Measurement, measure_appending};
+use native::native;
 
 #[derive(Clone, Copy)]
 enum Codec {

@@ -6,14 +6,17 @@
 mod component;
 #[path = "../codecs/corpus.rs"]
 mod corpus;
+#[path = "../codecs/native.rs"]
+mod native;
 
 use std::fmt;
 
 use bytemuck::cast_slice;
 use component::{Component, REDUCERS};
-use corpus::{Chunk, File, native};
+use corpus::{Chunk, File};
 use floatfs::codec::mpc::{self, BLOCK};
 use floatfs::codec::word::Word;
+use native::native;
 
 const STAGES: usize = 4;
 
