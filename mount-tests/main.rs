@@ -3,5 +3,16 @@
 
 mod harness;
 
+mod cluster;
 mod commands;
+mod crashes;
+mod damage;
+mod efficiency;
+mod files;
 mod gpu;
+mod names;
+mod offline;
+mod programs;
+mod shared;
+mod suites;
+mod users;

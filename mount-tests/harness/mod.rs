@@ -149,6 +149,28 @@ impl Sandbox {
         self.json("floatfs status mnt --json")
     }
 
+    /// Puts a new ext4 filesystem of this size, as `truncate` reads it, under `store`.
+    pub fn use_small_disk(&self, size: &str) {
+        self.sh(&format!("truncate -s {size} disk; mkfs.ext4 -q -b 4096 -m 0 disk; mount -o loop disk store; rmdir store/lost+found"));
+    }
+
+    /// Runs a script as the user `nobody`, who owns `store`, `mnt` and `plain` and may open
+    /// `/dev/fuse`, as on an ordinary machine. Mounts that it makes end with it.
+    pub fn as_user(&self, script: &str) -> Ran {
+        self.write("user-script", script);
+        self.try_sh("chown -R nobody:nogroup store mnt plain; bash $SCRIPTS/as-user bash -euo pipefail user-script")
+    }
+
+    pub fn open(&self, relative: impl AsRef<Path>) -> fs::File {
+        fs::File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(self.path(relative))
+            .unwrap()
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.path("log")).unwrap()
     }
@@ -226,4 +248,9 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
         assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// A path for a script.
+pub fn quoted(path: impl AsRef<Path>) -> String {
+    format!("'{}'", path.as_ref().to_str().unwrap().replace('\'', r"'\''"))
 }

@@ -171,6 +171,8 @@ impl Container {
         let chunk_size = encoder.chunk_size();
         let most_stored = size + size / 256 + 4 * BLOCK;
         let mark_at = (size + most_stored).next_multiple_of(BLOCK);
+        // The mark means nothing unless it ends the file, so an earlier truncation must hold.
+        self.disk.sync(Flush::Data)?;
         self.disk.write_at(&header::mark(size, mark_at), mark_at)?;
         self.disk.sync(Flush::Data)?;
 
@@ -199,8 +201,10 @@ impl Container {
             return Err(Error::TooLarge);
         }
         if size == 0 && !matches!(self.form, Form::Plain { .. }) {
-            // Needs no space, so it works on a full disk. The sync keeps later plain bytes from
-            // landing on the old header.
+            // Needs no space, so it works on a full disk. The first sync keeps records in flight
+            // from landing in the emptied file; if it fails, they are gone anyway. The second, in
+            // `remove_mark`, keeps later plain bytes from landing on the old header.
+            let _ = self.disk.sync(Flush::Data);
             self.disk.set_size(0)?;
             self.form = Form::Plain { size: 0, marked: true };
             return self.remove_mark();

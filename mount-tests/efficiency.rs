@@ -1,0 +1,121 @@
+//! Bounds on memory, space and work. All are counts; speed belongs to `tools/bench`.
+
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+use crate::harness::data::floats;
+use crate::harness::{MIB, Sandbox};
+
+#[test]
+fn a_thousand_dirty_files_stay_within_the_memory_budget() {
+    let sandbox = Sandbox::mounted("cache=8M,dirty=32M,workers=2");
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: limit, maximum: limit },
+    )
+    .unwrap();
+    let data = floats(200_000, 1);
+    // Direct I/O hands every write to the daemon at once.
+    let open = |n| {
+        let mut options = std::fs::File::options();
+        std::os::unix::fs::OpenOptionsExt::custom_flags(
+            options.write(true).create(true),
+            libc::O_DIRECT,
+        );
+        options.open(sandbox.path(format!("mnt/{n}"))).unwrap()
+    };
+    let mut files: Vec<_> = (0..1000).map(open).collect();
+    for part in data.chunks(100_000) {
+        files.iter_mut().for_each(|file| file.write_all(part).unwrap());
+    }
+    drop(files);
+    (0..1000).for_each(|n| sandbox.assert_holds(format!("mnt/{n}"), &data));
+    let peak = sandbox.daemon("mnt").peak_memory();
+    assert!(peak < (8 + 32 + 64) * MIB, "{} MiB", peak / MIB);
+}
+
+#[test]
+fn listing_decodes_nothing_and_a_small_read_decodes_one_chunk() {
+    let sandbox = Sandbox::mounted("");
+    sandbox.write("mnt/a", floats(16 * MIB, 1));
+    sandbox.remount("");
+    sandbox.sh("ls -l mnt; du mnt; getfattr -n user.floatfs.codec mnt/a");
+    assert_eq!(sandbox.status()["chunks_decoded"], 0);
+    for (count, at) in [0, 7 * MIB + 300_000, 4 * MIB - 4096].into_iter().enumerate() {
+        sandbox.open("mnt/a").read_exact_at(&mut [0; 4096], at as u64).unwrap();
+        assert_eq!(sandbox.status()["chunks_decoded"], count + 1);
+    }
+}
+
+#[test]
+fn a_second_read_comes_from_the_kernels_cache() {
+    let sandbox = Sandbox::mounted("");
+    sandbox.write("mnt/a", floats(4 * MIB, 1));
+    sandbox.remount("");
+    sandbox.sh("for pass in 1 2 3; do cat mnt/a > /dev/null; done");
+    assert_eq!(sandbox.status()["bytes_read"], 4 * MIB);
+}
+
+#[test]
+fn a_copy_within_the_mount_moves_compressed_chunks() {
+    let sandbox = Sandbox::mounted("");
+    let data = floats(5 * MIB + 77, 1);
+    sandbox.write("mnt/a", &data);
+    sandbox.remount("effort=max");
+    sandbox.sh("cp mnt/a mnt/b");
+    let status = sandbox.status();
+    assert_eq!(
+        ["chunks_copied", "chunks_decoded", "chunks_compressed"]
+            .map(|name| status[name].as_u64().unwrap()),
+        [6, 0, 0]
+    );
+    sandbox.remount("");
+    sandbox.assert_holds("mnt/b", &data);
+}
+
+#[test]
+fn a_file_overwritten_ten_times_over_takes_little_more_than_a_fresh_copy() {
+    for (len, writes) in [(4096, 20_480), (200_000, 420)] {
+        let sandbox = Sandbox::mounted("effort=fast");
+        let (data, mut random) = (floats(8 * MIB, 1), fastrand::Rng::with_seed(1));
+        let file = sandbox.open("mnt/worn");
+        file.write_all_at(&data, 0).unwrap();
+        for write in 0..writes {
+            let at = random.usize(..data.len() - len) / 8 * 8;
+            file.write_all_at(&data[at..][..len], at as u64).unwrap();
+            if write % (writes / 100) == 0 {
+                file.sync_data().unwrap();
+            }
+        }
+        drop(file);
+        sandbox.write("mnt/fresh", &data);
+        sandbox.remount("");
+        sandbox.assert_holds("mnt/worn", &data);
+        let wear = sandbox.used("store/worn") as f64 / sandbox.used("store/fresh") as f64;
+        assert!(wear <= 1.3, "{wear:.2} times, with writes of {len}");
+    }
+}
+
+#[test]
+fn a_tree_of_source_files_takes_no_more_space_than_plain() {
+    let sandbox = Sandbox::mounted("");
+    let source = crate::harness::quoted(concat!(env!("CARGO_MANIFEST_DIR"), "/src"));
+    sandbox.sh(&format!("cp -r {source} plain; cp -r {source} mnt; diff -r plain mnt"));
+    for name in sandbox.sh("cd plain; find . -type f").lines() {
+        assert!(
+            sandbox.used(format!("store/{name}")) <= sandbox.used(format!("plain/{name}")),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_write_makes_no_metadata_call_on_the_backing_filesystem() {
+    let sandbox = Sandbox::new();
+    let trace = "strace -f -qq -e trace=%%stat,getxattr,fgetxattr,lgetxattr -o calls";
+    sandbox.write("plain/a", floats(4 * MIB, 1));
+    sandbox.sh(&format!("{trace} floatfs run store mnt -o shared -- dd if=plain/a of=mnt/a bs=2k"));
+    let calls = sandbox.sh("wc -l < calls").trim().parse::<usize>().unwrap();
+    assert!(calls < 300, "{calls} calls for 2,048 writes");
+}

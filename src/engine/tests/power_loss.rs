@@ -1,0 +1,137 @@
+//! Cuts the power, and kills the process, after every write and sync of seeded workloads.
+
+use super::workload::{Step, check_survivor, first_content};
+use super::{CHUNK, config, decode, open, read_all};
+use crate::engine::Engine;
+use crate::store::Access;
+use crate::store::sim::{Change, Platter, SimDisk};
+
+/// A workload that has run.
+struct Run {
+    first: Vec<u8>,
+    log: Vec<Change>,
+    /// The content before the first step and after each one.
+    versions: Vec<Vec<u8>>,
+    /// For each step, the length of the log at its end.
+    steps: Vec<(Step, usize)>,
+}
+
+fn run(seed: u64) -> Run {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let engine =
+        Engine::start(config(if seed % 4 == 3 { Access::Shared } else { Access::Exclusive }))
+            .unwrap();
+    let first = first_content(&mut random);
+    let disk = SimDisk::holding(first.clone());
+    disk.0.lock().cannot_punch = seed.is_multiple_of(5);
+    let mut file = open(&engine, &disk);
+    let (mut versions, mut steps) = (vec![first.clone()], Vec::new());
+    for _ in 0..40 {
+        let mut version = versions.last().unwrap().clone();
+        let step = Step::random(version.len(), 3, &mut random);
+        step.model(&mut version);
+        step.run(&mut file, || open(&engine, &disk)).unwrap();
+        versions.push(version);
+        steps.push((step, disk.0.lock().log.len()));
+    }
+    let log = disk.0.lock().log.clone();
+    Run { first, log, versions, steps }
+}
+
+impl Run {
+    /// The contents that may show once `done` changes of the log have been made.
+    fn allowed(&self, done: usize, acknowledges: fn(&Step) -> bool) -> &[Vec<u8>] {
+        let ended = self.steps.iter().take_while(|(_, end)| *end <= done).count();
+        let acknowledged = self.steps[..ended].iter().rposition(|(step, _)| acknowledges(step));
+        &self.versions[acknowledged.map_or(0, |step| step + 1)..self.versions.len().min(ended + 2)]
+    }
+
+    /// Checks a few crash states after each change, with the syncs that `skip` picks taken out.
+    /// Gives how many it checked.
+    fn cut_power(&self, seed: u64, skip: fn(&[Change], usize) -> bool) -> Result<usize, String> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (mut platter, mut states) = (Platter::new(self.first.clone()), 0);
+        for (at, change) in self.log.iter().enumerate() {
+            let is_sync = matches!(change, Change::Sync);
+            if !(is_sync && skip(&self.log, at)) {
+                platter.advance(change);
+            }
+            for _ in 0..if is_sync { 1 } else { 3 } {
+                let backing = platter.after_power_loss(&mut random);
+                let blame =
+                    |problem| format!("seed {seed}, after {:?}: {problem}", &self.log[..=at]);
+                let found = decode(backing.clone()).map_err(|error| blame(error.to_string()))?;
+                check_survivor(&found, self.allowed(at + 1, |step| matches!(step, Step::Sync)))
+                    .map_err(blame)?;
+                if random.u8(..16) == 0 {
+                    carry_on(backing, found, &mut random);
+                }
+                states += 1;
+            }
+        }
+        Ok(states)
+    }
+}
+
+/// What a crash leaves must take more writes, without harm to what it holds.
+fn carry_on(backing: Vec<u8>, mut model: Vec<u8>, random: &mut fastrand::Rng) {
+    let (engine, disk) =
+        (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(backing));
+    let mut file = open(&engine, &disk);
+    for step in
+        [Step::Write(random.usize(..3 * CHUNK), super::content(CHUNK, random)), Step::Reopen]
+    {
+        step.model(&mut model);
+        step.run(&mut file, || open(&engine, &disk)).unwrap();
+    }
+    assert!(read_all(&file).unwrap() == model);
+}
+
+#[test]
+fn power_loss_keeps_what_fsync_acknowledged_and_invents_nothing() {
+    let states: usize = (0..100).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
+    println!("{states} crash states");
+    assert!(states >= 10_000, "only {states} crash states");
+}
+
+#[test]
+fn a_killed_process_keeps_what_close_acknowledged() {
+    for seed in 100..140 {
+        let run = run(seed);
+        let mut backing = run.first.clone();
+        for (at, change) in run.log.iter().enumerate() {
+            change.apply(&mut backing);
+            let allowed =
+                run.allowed(at + 1, |step| matches!(step, Step::Flush | Step::Sync | Step::Reopen));
+            let checked = check_survivor(&decode(backing.clone()).unwrap(), allowed);
+            assert_eq!(checked, Ok(()), "seed {seed}, after change {at}");
+        }
+    }
+}
+
+#[test]
+fn taking_out_any_kind_of_sync_is_caught() {
+    type Pick = fn(&[Change], usize) -> bool;
+    fn before(log: &[Change], at: usize) -> &Change {
+        &log[at.saturating_sub(1)]
+    }
+    let kinds: [(&str, Pick); 5] = [
+        ("before a header", |log, at| log.get(at + 1).is_some_and(Change::is_header_write)),
+        ("between a header and the reuse of what it freed", |log, at| {
+            before(log, at).is_header_write()
+                && matches!(log.get(at + 1), Some(Change::Punch(_) | Change::SetSize(1..)))
+        }),
+        (
+            "after a new file's header",
+            |log, at| matches!(before(log, at), Change::Write(0, head) if head.len() == 4608),
+        ),
+        ("after a conversion's mark", |log, at| before(log, at).is_mark_write()),
+        ("after cutting to nothing", |log, at| matches!(before(log, at), Change::SetSize(0))),
+    ];
+    for (kind, skip) in kinds {
+        assert!(
+            (0..100).any(|seed| run(seed).cut_power(seed, skip).is_err()),
+            "the sync {kind} is not missed"
+        );
+    }
+}
