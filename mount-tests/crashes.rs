@@ -1,7 +1,7 @@
 //! A killed daemon, a full disk, and panics.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
 
@@ -105,9 +105,13 @@ fn a_file_that_stays_open_is_committed_in_the_background() {
     let sandbox = Sandbox::mounted("shared");
     let (file, data) = (sandbox.open("mnt/a"), floats(MIB + 999, 1));
     file.write_all_at(&data, 0).unwrap();
+    // No process is started here: it would inherit the descriptor, and closing that commits.
     wait_until("it is committed", || {
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        sandbox.try_sh("floatfs cat store/a | wc -c").stdout.trim() == data.len().to_string()
+        let mut stored = Vec::new();
+        floatfs::Reader::open(sandbox.path("store/a"))
+            .and_then(|mut file| file.read_to_end(&mut stored))
+            .is_ok()
+            && stored == data
     });
 }
 
@@ -132,7 +136,10 @@ fn a_full_disk_is_reported_and_deleting_makes_room_again() {
 
         sandbox.mount(mode);
         sandbox.assert_holds("mnt/earlier", &earlier);
-        assert!(flood.starts_with(&fs::read(sandbox.path("mnt/flood")).unwrap()));
+        // The kernel sends pages out of order, so a hole may precede the last bytes that fitted.
+        let kept = fs::read(sandbox.path("mnt/flood")).unwrap();
+        assert!(kept.starts_with(&flood[..8 * MIB]));
+        assert!(kept.iter().zip(&flood).all(|(kept, written)| kept == written || *kept == 0));
         fs::remove_file(sandbox.path("mnt/flood")).unwrap();
         let mut file = File::create(sandbox.path("mnt/later")).unwrap();
         file.write_all(&flood[..8 * MIB]).and(close(file)).unwrap();

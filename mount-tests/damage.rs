@@ -96,7 +96,7 @@ fn a_newer_format_is_refused_with_a_message_that_says_so() {
 #[test]
 fn file_names_cannot_carry_escapes_into_logs_or_tables() {
     let sandbox = damaged(&noise(MIB, 1), |bytes| bytes[9000] ^= 1);
-    sandbox.sh(r"mkdir store/$'\e[2J\xc2\x9b'; mv store/a store/*J*/$'\e]0;title\a\n'");
+    sandbox.sh(r"mkdir store/$'\e[2J\xc2\x9b'; cd store/*J*; mv ../a $'\e]0;title\a\n'");
     sandbox.mount("");
     let printed = sandbox.sh("{ set +e; cat mnt/*/* 2> /dev/null; floatfs verify store; floatfs inspect store/*/*; floatfs status mnt
         floatfs analyze store; floatfs cat store/*/*; floatfs unmount mnt; floatfs unpack store; cat log; } 2>&1");

@@ -64,6 +64,7 @@ fn a_copy_within_the_mount_moves_compressed_chunks() {
     sandbox.write("mnt/a", &data);
     sandbox.remount("effort=max");
     sandbox.sh("cp mnt/a mnt/b");
+    assert_eq!(sandbox.used("mnt/a"), sandbox.used("store/a"), "only cp is shown no saving");
     let status = sandbox.status();
     assert_eq!(
         ["chunks_copied", "chunks_decoded", "chunks_compressed"]

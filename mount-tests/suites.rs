@@ -23,8 +23,10 @@ fn pjdfstest_passes_all_that_it_passes_on_the_backing_filesystem() {
     let ((on_backing, _), (on_mount, printed)) = (passed("store/plain"), passed("mnt"));
     println!("{} pass on ext4, {} on floatfs", on_backing.len(), on_mount.len());
     assert!(on_backing.len() > 300, "{printed}");
+    // The suite skips that one on any FUSE filesystem, whose limit the C library cannot tell.
     let missing: Vec<_> = on_backing.difference(&on_mount).collect();
-    assert!(missing.is_empty(), "{missing:?}\n{printed}");
+    assert_eq!(missing, ["link::link_count_max"], "{printed}");
+    assert!(printed.contains(" 0 failed"), "{printed}");
 }
 
 fn fsx(options: &str, seed: u32) {

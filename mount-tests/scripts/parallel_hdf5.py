@@ -27,5 +27,6 @@ with h5py.File(name, "w", driver="mpio", comm=world) as file:
             field[step, world.rank] = row
         if step % 4 == 3:
             file.flush()
+            world.Barrier()
             if world.rank == 0:
                 print("flushed", step + 1, flush=True)

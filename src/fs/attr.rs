@@ -7,9 +7,9 @@ use rustix::fs::{
     AtFlags, CWD, FileType, Gid, Mode, OFlags, Statx, StatxTimestamp, Timespec, Timestamps, Uid,
 };
 
-use super::Fs;
 use super::locate::{Fd, stat};
 use super::nodes::{Node, NodeId, Seen};
+use super::{Caller, Fs};
 use crate::error::{Errno, Result};
 use crate::store::{self, FileDisk};
 use crate::sys::fd_path;
@@ -29,6 +29,8 @@ pub struct Attr {
     pub atime: SystemTime,
     pub mtime: SystemTime,
     pub ctime: SystemTime,
+    /// Whether other callers may be given these attributes too.
+    pub cacheable: bool,
 }
 
 /// What to set.
@@ -62,9 +64,13 @@ fn timespec(time: Option<SystemTime>) -> Timespec {
 }
 
 impl Fs {
-    pub fn getattr(&self, id: NodeId) -> Result<Attr> {
+    pub fn getattr(&self, caller: Caller, id: NodeId) -> Result<Attr> {
         let (node, fd) = self.locate_id(id)?;
-        self.attr(&node, &stat(&fd)?)
+        let mut attr = self.attr(&node, &stat(&fd)?)?;
+        if node.state.lock().copier.take_if(|copier| *copier == caller.pid).is_some() {
+            (attr.blocks, attr.cacheable) = (attr.size.div_ceil(512), false);
+        }
+        Ok(attr)
     }
 
     /// `ESTALE` if the file has changed behind the mount in a way that the kernel cannot follow.
@@ -82,6 +88,7 @@ impl Fs {
             atime: system_time(stat.stx_atime),
             mtime: system_time(stat.stx_mtime),
             ctime: system_time(stat.stx_ctime),
+            cacheable: !self.is_shared(),
         };
         if !node.is_file() {
             return Ok(attr);
@@ -119,14 +126,18 @@ impl Fs {
         }
         let fd = self.locate(node)?;
         let stat = stat(&fd)?;
-        let read = |file| store::logical_size(&FileDisk::reading(file));
+        let read =
+            |file| store::logical_size(&FileDisk::reading(file).behind(self.options.client_cache)?);
         let size = match (stat.stx_size > 0 || self.is_shared())
             .then(|| self.reopen(&fd, OFlags::RDONLY, true).and_then(read))
         {
             Some(Ok(size)) => size,
             // A passing fault must not leave the kernel with a wrong size.
             Some(Err(error))
-                if matches!(error.errno(), Errno::MFILE | Errno::NFILE | Errno::NOMEM) =>
+                if matches!(
+                    error.errno(),
+                    Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::STALE
+                ) =>
             {
                 return Err(error);
             }

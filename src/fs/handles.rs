@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::RwLock;
 use rustix::fs::{FallocateFlags, OFlags};
 
-use super::Fs;
 use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
+use super::{Caller, Fs};
 use crate::engine::{Cursor, Data, File};
 use crate::error::{Errno, Result};
-use crate::store::{FileDisk, Flush, Seek};
+use crate::store::{FileDisk, Flush, Seek, TINY};
+use crate::sys::process;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct HandleId(pub u64);
@@ -88,6 +89,24 @@ impl Fs {
         self.attach(&self.nodes.get(id)?, flags, None)
     }
 
+    /// Makes the next attributes that `caller` gets show no saving, if it is `cp` and the file has
+    /// no holes. Says whether it did; the kernel's cached attributes must then be dropped.
+    ///
+    /// GNU cp takes a file with fewer blocks than bytes for a sparse one. Most versions then read and
+    /// write it, and never call `copy_file_range`, which would move the compressed chunks.
+    pub fn invite_copy(&self, caller: Caller, id: HandleId) -> Result<bool> {
+        let handle = self.handles.get(id)?;
+        let size = handle.file.size()?;
+        let invited = !handle.writable
+            && size > TINY
+            && process::name(caller.pid).is_some_and(|name| name == "cp")
+            && handle.file.seek(0, Seek::Hole)? == size;
+        if invited {
+            handle.node.state.lock().copier = Some(caller.pid);
+        }
+        Ok(invited)
+    }
+
     /// Only the access mode of `flags` matters. The kernel appends and truncates by itself, and it
     /// reads through write-only handles, so the backing file is always readable.
     pub(super) fn attach(
@@ -103,16 +122,17 @@ impl Fs {
         let _gate = node.gate.lock();
         let reopen = |access| self.reopen(&self.locate(node)?, access, self.options.noatime);
         let known = node.state.lock().open.clone();
+        let share = |disk: FileDisk| disk.behind(self.options.client_cache).map(Arc::new);
         let disk = match (&known, created) {
             (Some(open), _) => open.disk.clone(),
-            (None, Some(file)) => Arc::new(FileDisk::writing(file)),
-            (None, None) if writable => Arc::new(FileDisk::writing(reopen(OFlags::RDWR)?)),
-            (None, None) => Arc::new(FileDisk::reading(reopen(OFlags::RDONLY)?)),
+            (None, Some(file)) => share(FileDisk::writing(file))?,
+            (None, None) if writable => share(FileDisk::writing(reopen(OFlags::RDWR)?))?,
+            (None, None) => share(FileDisk::reading(reopen(OFlags::RDONLY)?))?,
         };
         let first_writer = writable && known.as_ref().is_none_or(|open| open.writers == 0);
         if first_writer {
             if !disk.is_writable() {
-                disk.allow_writing(reopen(OFlags::RDWR)?);
+                disk.allow_writing(reopen(OFlags::RDWR)?)?;
             }
             disk.claim(self.engine.config().access)
                 .inspect_err(|error| log::error!("{:?}: {error}", node.path()))?;
@@ -183,7 +203,7 @@ impl Fs {
         let mut state = node.state.lock();
         state.seen =
             seen.map(|(stat, size)| Seen { version: Seen::version(&stat), size, cached: true });
-        state.open = None;
+        (state.open, state.copier) = (None, None);
         drop(state);
         if open.file.losses() > 0 && !self.is_shared() {
             // The kernel still has the size and the pages that never reached the store.

@@ -27,7 +27,8 @@ pub fn stat(fd: impl AsFd) -> Result<Statx> {
 }
 
 pub fn stat_at(dir: impl AsFd, name: &OsStr) -> Result<Statx> {
-    Ok(rustix::fs::statx(dir, name, AtFlags::SYMLINK_NOFOLLOW, WANTED)?)
+    // On a network filesystem, this also finds out that another node has replaced the file.
+    Ok(rustix::fs::statx(dir, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_FORCE_SYNC, WANTED)?)
 }
 
 /// A descriptor that names an inode and gives no access to it.
@@ -133,7 +134,7 @@ impl Fs {
     /// not root lends itself the right for the length of the call.
     pub(super) fn reopen(&self, fd: &Fd, access: OFlags, noatime: bool) -> Result<File> {
         let path = fd_path(fd);
-        let flags = access | self.open_flags();
+        let flags = access | OFlags::CLOEXEC;
         let open = || match noatime
             .then(|| rustix::fs::open(&path, flags | OFlags::NOATIME, Mode::empty()))
         {
@@ -151,9 +152,5 @@ impl Fs {
             }
             opened => Ok(opened?.into()),
         }
-    }
-
-    pub(super) fn open_flags(&self) -> OFlags {
-        OFlags::CLOEXEC | if self.options.direct { OFlags::DIRECT } else { OFlags::empty() }
     }
 }

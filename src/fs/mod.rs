@@ -30,7 +30,7 @@ pub use nodes::NodeId;
 
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::store::Access;
+use crate::store::{Access, ClientCache};
 
 /// Who asks.
 #[derive(Debug, Clone, Copy)]
@@ -43,8 +43,7 @@ pub struct Caller {
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Options {
-    /// Open backing files with `O_DIRECT`, past a node's own cache.
-    pub direct: bool,
+    pub client_cache: ClientCache,
     pub noatime: bool,
 }
 

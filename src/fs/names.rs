@@ -128,7 +128,7 @@ impl Fs {
             rustix::fs::openat(
                 &dir,
                 name.unwrap_or(".".as_ref()),
-                how | OFlags::RDWR | self.open_flags(),
+                how | OFlags::RDWR | OFlags::CLOEXEC,
                 mode,
             )
         };

@@ -71,6 +71,8 @@ pub struct NodeState {
     pub pinners: usize,
     pub open: Option<Open>,
     pub seen: Option<Seen>,
+    /// The thread that [`super::Fs::invite_copy`] was called for.
+    pub copier: Option<u32>,
     /// The kernel's idea of this file is wrong for good; a lookup makes a new node.
     pub retired: bool,
 }

@@ -56,22 +56,18 @@ impl Adapter {
         result
     }
 
-    fn ttl(&self) -> Duration {
-        if self.link.fs.is_shared() { Duration::ZERO } else { TRUST }
-    }
-
     fn entry(&self, reply: ReplyEntry, found: Result<Attr>) {
-        answer!(reply, found, attr => reply.entry(&self.ttl(), &convert::attr(&attr), Generation(0)));
+        answer!(reply, found, attr => reply.entry(&ttl(&attr), &convert::attr(&attr), Generation(0)));
     }
 
     fn attr(&self, reply: ReplyAttr, found: Result<Attr>) {
-        answer!(reply, found, attr => reply.attr(&self.ttl(), &convert::attr(&attr)));
+        answer!(reply, found, attr => reply.attr(&ttl(&attr), &convert::attr(&attr)));
     }
 
     fn created(&self, reply: ReplyCreate, made: Result<(Attr, Opened)>) {
         answer!(reply, made, (attr, opened) => {
             let (fh, flags) = (FileHandle(opened.handle.0), convert::reply_flags(&opened));
-            reply.created(&self.ttl(), &convert::attr(&attr), Generation(0), fh, flags);
+            reply.created(&ttl(&attr), &convert::attr(&attr), Generation(0), fh, flags);
         });
     }
 
@@ -81,6 +77,10 @@ impl Adapter {
         }
         Ok(())
     }
+}
+
+fn ttl(attr: &Attr) -> Duration {
+    if attr.cacheable { TRUST } else { Duration::ZERO }
 }
 
 fn xattr(reply: ReplyXattr, room: u32, found: Result<Vec<u8>>) {
@@ -135,8 +135,8 @@ impl Filesystem for Adapter {
         let _ = self.call("forget", |fs| { fs.forget(node(ino), lookups); Ok(()) });
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.attr(reply, self.call("getattr", |fs| fs.getattr(node(ino))));
+    fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.attr(reply, self.call("getattr", |fs| fs.getattr(caller(req), node(ino))));
     }
 
     fn setattr(
@@ -201,8 +201,14 @@ impl Filesystem for Adapter {
         self.entry(reply, self.call("link", |fs| fs.link(node(ino), node(parent), name)));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.call("open", |fs| fs.open(node(ino), convert::open_flags(flags.0)));
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let opened = self.call("open", |fs| {
+            let opened = fs.open(node(ino), convert::open_flags(flags.0))?;
+            if fs.invite_copy(caller(req), opened.handle) == Ok(true) {
+                self.link.purge_attributes(node(ino));
+            }
+            Ok(opened)
+        });
         answer!(reply, opened, it => reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it)));
     }
 

@@ -17,7 +17,7 @@ use super::waits::Link;
 use super::{mountpoint, store_dir};
 use crate::engine::{Config, Engine};
 use crate::fs::{self, Fs};
-use crate::store::Access;
+use crate::store::{Access, ClientCache};
 use crate::sys::mounts::{self, Reach};
 
 /// Requests wait for the budget and for syncs, so there are more of these threads than CPUs.
@@ -31,7 +31,7 @@ pub struct Checked {
     root: OwnedFd,
     options: MountOptions,
     shared: bool,
-    direct: bool,
+    client_cache: ClientCache,
 }
 
 /// Resolves a path, after clearing a dead daemon's mount from it.
@@ -80,7 +80,8 @@ pub fn check(store: &Path, point: &Path, options: MountOptions) -> Result<Checke
     if shared {
         store_dir::check_locks(&root, &store, backing.as_ref())?;
     }
-    Ok(Checked { store, point, root, options, shared, direct: shared && reach == Reach::Cached })
+    let client_cache = backing.as_ref().filter(|_| shared).map(ClientCache::of).unwrap_or_default();
+    Ok(Checked { store, point, root, options, shared, client_cache })
 }
 
 /// A mounted store that does not answer yet.
@@ -99,8 +100,10 @@ impl Checked {
         let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
         let access = if self.shared { Access::Shared } else { Access::Exclusive };
         let engine = Engine::start(Config { access, ..self.options.engine_config() })?;
-        let fs_options =
-            fs::Options { direct: self.direct, noatime: self.options.has(MountOption::NoAtime) };
+        let fs_options = fs::Options {
+            client_cache: self.client_cache,
+            noatime: self.options.has(MountOption::NoAtime),
+        };
         let link = Link {
             fs: Arc::new(Fs::new(self.root, engine, fs_options)?),
             notifier: Arc::default(),

@@ -7,8 +7,9 @@ use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{Advice, AtFlags, FallocateFlags, SeekFrom, StatxFlags};
+use rustix::fs::{Advice, FallocateFlags, SeekFrom};
 
+use super::remote::{self, ClientCache};
 use crate::error::{Errno, Error, Result};
 use crate::sys::{self, LockKind};
 
@@ -57,6 +58,10 @@ pub trait Disk: Send + Sync {
     fn mtime(&self) -> Result<SystemTime>;
     fn set_mtime(&self, time: SystemTime) -> Result<()>;
 
+    /// Makes the next read see what other nodes have synced.
+    fn revalidate(&self) -> Result<()> {
+        Ok(())
+    }
     /// The next data or hole of a plain file, if the filesystem tells and there is one.
     fn seek(&self, _offset: u64, _to: Seek) -> Result<Option<u64>> {
         Err(Errno::OPNOTSUPP.into())
@@ -71,24 +76,33 @@ pub trait Disk: Send + Sync {
 pub struct FileDisk {
     reader: Option<File>,
     writer: OnceLock<File>,
+    cache: ClientCache,
 }
 
 impl FileDisk {
     pub fn reading(file: File) -> Self {
-        Self { reader: Some(file), writer: OnceLock::new() }
+        Self { reader: Some(file), writer: OnceLock::new(), cache: ClientCache::Coherent }
     }
 
     /// `file` is open for reading and writing.
     pub fn writing(file: File) -> Self {
-        Self { reader: None, writer: file.into() }
+        Self { reader: None, writer: file.into(), cache: ClientCache::Coherent }
+    }
+
+    /// For a file that other nodes may change.
+    pub fn behind(self, cache: ClientCache) -> Result<Self> {
+        cache.bypass(self.file())?;
+        Ok(Self { cache, ..self })
     }
 
     pub fn is_writable(&self) -> bool {
         self.writer.get().is_some()
     }
 
-    pub fn allow_writing(&self, file: File) {
+    pub fn allow_writing(&self, file: File) -> Result<()> {
+        self.cache.bypass(&file)?;
         self.writer.get_or_init(|| file);
+        Ok(())
     }
 
     pub fn file(&self) -> &File {
@@ -140,8 +154,7 @@ impl Disk for FileDisk {
 
     fn size(&self) -> Result<u64> {
         // A network filesystem's cached length may predate another node's write.
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
-        Ok(rustix::fs::statx(self.file(), c"", flags, StatxFlags::SIZE)?.stx_size)
+        Ok(remote::fresh_stat(self.file())?.stx_size)
     }
 
     fn set_size(&self, size: u64) -> Result<()> {
@@ -172,6 +185,10 @@ impl Disk for FileDisk {
         Ok(self.file().set_modified(time)?)
     }
 
+    fn revalidate(&self) -> Result<()> {
+        self.cache.revalidate(self.file(), self.is_writable())
+    }
+
     fn seek(&self, offset: u64, to: Seek) -> Result<Option<u64>> {
         let from = if to == Seek::Data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) };
         match rustix::fs::seek(self.file(), from) {
@@ -186,6 +203,10 @@ impl Disk for FileDisk {
     }
 
     fn will_read(&self, range: Range<u64>) {
+        if self.cache != ClientCache::Coherent {
+            // Reads go past the page cache, so the bytes would cross the network twice.
+            return;
+        }
         let len = std::num::NonZeroU64::new(range.end - range.start);
         let _ = rustix::fs::fadvise(self.file(), range.start, len, Advice::WillNeed);
     }

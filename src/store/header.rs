@@ -152,6 +152,7 @@ fn marked_size(bytes: &[u8; MARK_LEN], offset: u64) -> Option<u64> {
 }
 
 pub fn probe(disk: &dyn Disk) -> Result<Probe> {
+    disk.revalidate()?;
     let mut head = [0; HEAD];
     let count = disk.read_at(&mut head, 0)?;
     let sector = |site: usize| &head[count.min(SITES[site] as usize)..count];

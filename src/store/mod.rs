@@ -12,6 +12,7 @@ mod header;
 mod index;
 mod reader;
 mod record;
+mod remote;
 pub mod salvage;
 #[cfg(any(test, feature = "internals"))]
 pub mod sim;
@@ -29,6 +30,7 @@ pub use header::{FORMAT_VERSION, is_misleading, logical_size};
 pub use index::Entry;
 pub use reader::ChunkReader;
 pub use record::Piece;
+pub use remote::ClientCache;
 pub use stored::Stored;
 
 use crate::error::{Error, Result};

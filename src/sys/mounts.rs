@@ -70,21 +70,21 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reach {
     Local,
-    /// Every node sees every write at once.
+    /// Its clients keep their caches right by themselves.
     Coherent,
-    /// Each node caches on its own, so shared files must be opened with `O_DIRECT`.
+    /// Each node caches on its own, and may show another node's writes late.
     Cached,
 }
 
 /// By the type in the mount table.
 pub fn reach_of(kind: &str) -> Reach {
     match kind {
-        "lustre" | "gpfs" | "ceph" | "gfs2" | "ocfs2" | "panfs" | "wekafs" => Reach::Coherent,
-        "nfs" | "nfs4" | "cifs" | "smb3" | "9p" | "virtiofs" | "beegfs" | "afs" | "pvfs2" => {
+        "lustre" | "gpfs" | "ceph" | "gfs2" | "ocfs2" | "panfs" | "wekafs" | "beegfs" => {
+            Reach::Coherent
+        }
+        "nfs" | "nfs4" | "cifs" | "smb3" | "fuse.glusterfs" | "fuse.ceph-fuse" | "fuse.sshfs" => {
             Reach::Cached
         }
-        "fuse.glusterfs" | "fuse.ceph-fuse" | "fuse.sshfs" | "fuse.juicefs" | "fuse.mfs"
-        | "fuse.daos" => Reach::Cached,
         _ => Reach::Local,
     }
 }
