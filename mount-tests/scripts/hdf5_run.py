@@ -16,7 +16,12 @@ def frame(step):
 
 with h5py.File(f"{out}/run.h5", "w") as file:
     field = file.create_dataset(
-        "field", (0, 256, 256), "f8", maxshape=(None, 256, 256), chunks=(1, 256, 256), track_times=False
+        "field",
+        (0, 256, 256),
+        "f8",
+        maxshape=(None, 256, 256),
+        chunks=(1, 256, 256),
+        track_times=False,
     )
     for step in range(12):
         field.resize(step + 1, axis=0)

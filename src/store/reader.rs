@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{ChunkNo, ChunkSize, Container, Disk};
+use super::{ChunkNo, Container, Disk};
 use crate::error::Result;
 
 pub struct ChunkReader {
@@ -17,10 +17,6 @@ impl ChunkReader {
         let container = Container::open(disk);
         container.size()?;
         Ok(Self { container, chunk: Vec::new(), held: None })
-    }
-
-    pub fn chunk_size(&mut self) -> Result<Option<ChunkSize>> {
-        Ok(self.container.stored()?.map(|stored| stored.chunk_size()))
     }
 
     /// Reads no further than the end of a chunk. Gives the count, which is 0 at the end of the file.

@@ -1,0 +1,117 @@
+"""Throughput of large files, and what it costs a simulation."""
+
+import os
+from dataclasses import dataclass
+from statistics import median
+
+from .rig import MIB, SCRIPTS, Place, Rig, drop_caches, read, run, table, timed, write
+
+ROUNDS = int(os.environ.get("ROUNDS", "5"))
+SIZE = 768 * MIB
+
+
+@dataclass
+class Rates:
+    """In MB/s, but for the ratio."""
+
+    ratio: float
+    large_writes: float
+    small_writes: float
+    cold_read: float
+    warm_read: float
+
+
+def rates(rig: Rig, kind: str) -> Rates:
+    size = SIZE // 4 if kind == "max" else SIZE
+    with rig.place(kind) as place:
+        small = timed(write, place.path / "a", rig.data, size, 4096)
+    with rig.place(kind) as place:
+        large = timed(write, place.path / "a", rig.data, size)
+        ratio = size / place.used("a")
+        place.remount()
+        drop_caches()
+        times = [large, small, timed(read, place.path / "a"), timed(read, place.path / "a")]
+    return Rates(ratio, *(size / time / 1e6 for time in times))
+
+
+def throughput(rig: Rig) -> dict[str, Rates]:
+    kinds = os.environ.get("KINDS", "ext4 btrfs fast default max").split()
+    rounds = [{kind: vars(rates(rig, kind)) for kind in kinds} for _ in range(ROUNDS)]
+    fields = list(rounds[0]["btrfs"])
+    medians = {
+        kind: {it: median(one[kind][it] for one in rounds) for it in fields} for kind in kinds
+    }
+
+    def cell(kind: str, field: str) -> str:
+        times = sorted(one[kind][field] / one["btrfs"][field] for one in rounds)
+        spread = (
+            ""
+            if kind == "btrfs"
+            else f" (**{median(times):.2f}x**, {times[0]:.2f}–{times[-1]:.2f})"
+        )
+        return f"{medians[kind][field]:,.0f}{spread}"
+
+    table(
+        f"MB/s (times btrfs in the same round: median and range of {ROUNDS})",
+        ["", "ratio", "write, 1 MiB calls", "write, 4 KiB calls", "cold read", "warm read"],
+        [
+            [kind, f"{medians[kind]['ratio']:.2f}", *(cell(kind, it) for it in fields[1:])]
+            for kind in kinds
+        ],
+    )
+    return {kind: Rates(**values) for kind, values in medians.items()}
+
+
+def lammps(rig: Rig) -> None:
+    def simulate(kind: str) -> float:
+        with rig.place(kind) as place:
+            variables = f"-var out {place.path} -var cells 20 -var steps 400 -log none -screen none"
+            return timed(run, "lmp", "-in", SCRIPTS / "melt.lmp", *variables.split())
+
+    kinds = ["ext4", "fast", "default"]
+    rounds = [{kind: simulate(kind) for kind in kinds} for _ in range(ROUNDS)]
+    rows = []
+    for kind in kinds:
+        times = sorted(one[kind] / one["ext4"] for one in rounds)
+        seconds = median(one[kind] for one in rounds)
+        rows.append(
+            [kind, f"{seconds:.2f}", f"{median(times):.3f} ({times[0]:.3f}–{times[-1]:.3f})"]
+        )
+    table("LAMMPS, 32,000 atoms, a dump every 10 steps", ["", "seconds", "times ext4"], rows)
+
+
+def copy(rig: Rig) -> None:
+    def duplicate(place: Place, *command: str) -> float:
+        place.remount()
+        seconds = timed(run, *command)
+        (place.path / "b").unlink()
+        return seconds
+
+    with rig.place("default") as place:
+        a, b = str(place.path / "a"), str(place.path / "b")
+        write(place.path / "a", rig.data, SIZE)
+        pairs = [
+            (
+                duplicate(place, "cp", a, b),
+                duplicate(place, "dd", f"if={a}", f"of={b}", "bs=1M", "status=none"),
+            )
+            for _ in range(ROUNDS)
+        ]
+    rate = [f"{SIZE / median(times) / 1e6:,.0f}" for times in zip(*pairs, strict=True)]
+    gain = median(slow / fast for fast, slow in pairs)
+    table(
+        "A copy within the mount, MB/s",
+        ["cp", "decoding and encoding", "gain"],
+        [[*rate, f"{gain:.1f}x"]],
+    )
+
+
+def workers(rig: Rig) -> None:
+    def rate(count: int) -> float:
+        with rig.place(f"max,workers={count}") as place:
+            return SIZE / 3 / timed(write, place.path / "a", rig.data, SIZE // 3) / 1e6
+
+    pairs = [(rate(1), rate(2)) for _ in range(3)]
+    cells = [f"{median(column):.0f}" for column in zip(*pairs, strict=True)]
+    gain = median(two / one for one, two in pairs)
+    table("Workers at max, MB/s", ["one", "two", "gain"], [[*cells, f"{gain:.2f}x"]])
