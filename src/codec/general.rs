@@ -14,6 +14,10 @@ thread_local! {
 
 /// Appends one zstd frame.
 pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
+    // Level 1 misses the short repeats of binary data, and level 2 gains little on text.
+    let is_text =
+        bytes[bytes.len() / 2..].iter().take(256).all(|byte| (b'\t'..=b'~').contains(byte));
+    let level = search.pick(if is_text { 1 } else { 2 }, 3, 6);
     let start = out.len();
     out.reserve(zstd_safe::compress_bound(bytes.len()));
     let mut frame = std::io::Cursor::new(out);
@@ -21,7 +25,7 @@ pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
     COMPRESSOR
         .with_borrow_mut(|context| {
             context.reset(zstd_safe::ResetDirective::SessionOnly)?;
-            context.set_parameter(CParameter::CompressionLevel(search.pick(1, 3, 11)))?;
+            context.set_parameter(CParameter::CompressionLevel(level))?;
             context.set_parameter(CParameter::WindowLog(super::MAX_CHUNK.ilog2()))?;
             context.compress2(&mut frame, bytes)
         })

@@ -13,16 +13,19 @@ pub mod gfpc;
 pub mod gpu;
 pub(crate) mod lane;
 pub mod layout;
+mod lzma;
 pub mod mpc;
 mod records;
 pub mod registry;
+#[cfg(any(test, feature = "internals"))]
+pub mod samples;
 pub(crate) mod scratch;
 pub mod search;
 pub mod shuffle;
 pub mod simd;
 mod text;
 #[cfg(test)]
-mod trial;
+pub(crate) mod trial;
 mod wire;
 pub mod word;
 

@@ -5,7 +5,7 @@ use super::cursor::Cursor;
 use super::layout::Layout;
 use super::search::Search;
 use super::word::Elem;
-use super::{DecodeError, alp, fzip, general, gfpc, mpc, records, shuffle, text};
+use super::{DecodeError, alp, fzip, general, gfpc, lzma, mpc, records, shuffle, text};
 
 /// The discriminants are the numbers in payloads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,6 +19,7 @@ pub enum Codec {
     Fzip,
     Columns,
     Text,
+    Lzma,
 }
 
 /// What encoders carry from one chunk of a file to the next.
@@ -30,7 +31,7 @@ pub struct Learnt {
 
 impl Codec {
     /// Each codec and its name, at the index of its number.
-    pub const ALL: [(Self, &'static str); 9] = [
+    pub const ALL: [(Self, &'static str); 10] = [
         (Self::Raw, "raw"),
         (Self::Zstd, "zstd"),
         (Self::Shuffle, "shuffle"),
@@ -40,6 +41,7 @@ impl Codec {
         (Self::Fzip, "fzip"),
         (Self::Columns, "columns"),
         (Self::Text, "text"),
+        (Self::Lzma, "lzma"),
     ];
 
     pub fn name(self) -> &'static str {
@@ -53,7 +55,7 @@ impl Codec {
     /// The element that the codec takes `layout` for, if it works on arrays of one kind.
     pub fn elem(self, layout: &Layout) -> Option<Elem> {
         match self {
-            Self::Raw | Self::Zstd | Self::Columns | Self::Text => None,
+            Self::Raw | Self::Zstd | Self::Columns | Self::Text | Self::Lzma => None,
             Self::Shuffle => Some(layout.elem(2)),
             Self::Mpc | Self::Alp | Self::Gfpc | Self::Fzip => Some(layout.elem(4)),
         }
@@ -73,12 +75,13 @@ impl Codec {
                 Self::Zstd => general::encode(bytes, search, out),
                 Self::Columns => records::encode(bytes, layout, search, &mut learnt.lags, out),
                 Self::Text => text::encode(bytes, search, out),
+                Self::Lzma => lzma::encode(bytes, out),
                 _ => out.extend_from_slice(bytes),
             };
         };
         let array = begin_array(bytes, elem, out);
         match self {
-            Self::Shuffle => shuffle::encode(array, elem, search.pick(-1, 1, 7), out),
+            Self::Shuffle => shuffle::encode(array, elem, search.pick(-1, 1, 5), out),
             Self::Mpc => mpc::encode(array, elem, mpc_dim(layout), out),
             Self::Alp => alp::encode(array, elem, out),
             Self::Gfpc => gfpc::encode(array, elem, learnt.population.get_or_insert_default(), out),
@@ -97,6 +100,7 @@ impl Codec {
             Self::Zstd => return general::decode(body, out),
             Self::Columns => return records::decode(body, out),
             Self::Text => return text::decode(body, out),
+            Self::Lzma => return lzma::decode(body, out),
             Self::Shuffle => shuffle::decode,
             Self::Mpc => mpc::decode,
             Self::Alp => alp::decode,
@@ -113,7 +117,7 @@ impl Codec {
     /// Words for what the headers of a region of `len` bytes say was found in it.
     pub fn findings(self, body: &[u8], len: usize) -> Result<Vec<String>, DecodeError> {
         match self {
-            Self::Raw | Self::Zstd => Ok(vec!["bytes".into()]),
+            Self::Raw | Self::Zstd | Self::Lzma => Ok(vec!["bytes".into()]),
             Self::Columns => records::findings(body, len),
             Self::Text => text::findings(body, len),
             _ => Ok(vec![Layout::read(&mut Cursor(body))?.to_string()]),

@@ -25,6 +25,17 @@ pub enum Stage {
     Text,
 }
 
+#[cfg(any(test, feature = "internals"))]
+impl Stage {
+    pub const ALL: [Self; 12] = {
+        use Stage::*;
+        [
+            Regions, Records, Fill, Lift, Dictionary, Segments, Stencil, Grids, Repeats, Entropy,
+            Context, Text,
+        ]
+    };
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Search {
     pub depth: Depth,
@@ -39,6 +50,12 @@ impl Search {
     #[must_use]
     pub fn without(self, stage: Stage) -> Self {
         Self { disabled: self.disabled | 1 << stage as u16, ..self }
+    }
+
+    /// The same search at no more than `depth`.
+    #[must_use]
+    pub fn at_most(self, depth: Depth) -> Self {
+        Self { depth: self.depth.min(depth), ..self }
     }
 
     pub fn uses(self, stage: Stage) -> bool {

@@ -27,8 +27,7 @@ pub fn classify(bytes: &[u8], start: usize, search: Search) -> Shape {
         best = (NOISE, Shape { content: Content::Bytes, origin: start });
     }
     for stride in strides(&bytes[start..], search) {
-        if best.1.content.layout().stride() != stride
-            && let Some(records) = best_records(bytes, start, stride)
+        if let Some(records) = best_records(bytes, start, stride)
             && let cost = cost(&records)
             && cost < best.0 * 0.988 - 0.02
         {
@@ -84,7 +83,7 @@ fn strides(bytes: &[u8], search: Search) -> Vec<usize> {
     let mut strides: Vec<usize> =
         [75, 92].into_iter().filter_map(first_above).map(|index| index + 1).collect();
     strides.dedup();
-    strides.retain(|&stride| stride > 2 && most - least > len as u32 / 8);
+    strides.retain(|&stride| stride > 4 && most - least > len as u32 / 8);
     strides
 }
 
@@ -139,18 +138,23 @@ fn cheapest_cut(costs: &[[f32; 4]], widths: &[usize], grain: usize) -> (f32, Vec
     (rest[0].0, offsets.map(|offset| rest[offset].1 as u8).take_while(|&width| width > 0).collect())
 }
 
-/// The plain array, if `records` are really the rows of one.
+/// The plain array, if `records` are really the rows of one, or are better taken as one.
 fn as_grid(records: &Shape, bytes: &[u8], start: usize) -> Option<Shape> {
     let layout = records.content.layout();
     let (elem, stride) = (layout.elem(2), layout.stride());
     let width = usize::from(elem.width);
     let alike = layout.fields().filter(|field| field.1 == width);
-    if stride % width != 0 || stride / width < 6 || alike.clone().count() * width * 8 < stride * 7 {
+    if stride % width != 0 || alike.clone().count() * width * 8 < stride * 7 {
         return None;
     }
     let content = Content::Numbers(Layout::array(elem.width, elem.big_endian));
     let array = Shape { content, origin: records.origin + alike.clone().next()?.0 };
 
+    if fields_share_values(&array, bytes, stride / width) {
+        return Some(array);
+    } else if stride / width < 6 {
+        return None;
+    }
     // Along a row, near values are more alike than far ones; among a record's fields they are not.
     let bits = |lag| array.cost_at_lag(bytes, start, WINDOW, lag) * width as f32;
     let (near, far, down) = (bits(width), bits(stride / width / 2 * width), bits(stride));
@@ -167,7 +171,22 @@ fn as_grid(records: &Shape, bytes: &[u8], start: usize) -> Option<Shape> {
     let columns: Vec<f32> =
         (0..stride).step_by(width).map(|offset| column(offset).cost(bytes, stride)).collect();
     let unevenness = columns.windows(2).map(|pair| (pair[0] - pair[1]).abs()).sum::<f32>();
-    (smooth || (columns.len() >= 20 && unevenness < 2.0 * columns.len() as f32)).then_some(array)
+    let even = columns.len() >= 20 && unevenness < 2.0 * columns.len() as f32;
+    (smooth || even).then_some(array)
+}
+
+/// Whether many values are copies from other fields, as the corners of a mesh's cells are. Apart,
+/// the columns would lose them.
+fn fields_share_values(array: &Shape, bytes: &[u8], fields: usize) -> bool {
+    let width = array.content.layout().stride();
+    let values: Vec<&[u8]> = bytes[array.origin..].chunks_exact(width).take(128).collect();
+    let is_copy = |&at: &usize| {
+        let is_at = |lag: usize| values[at - lag] == values[at];
+        // Small integers and round numbers agree by chance.
+        let long = values[at].iter().all(|&byte| byte != 0 && byte != 0xff);
+        long && !is_at(fields) && (1..2 * fields).any(is_at)
+    };
+    (2 * fields..values.len()).filter(is_copy).count() * 4 > values.len()
 }
 
 /// The array or its mirror image, whichever suits all of `range`.

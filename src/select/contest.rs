@@ -5,7 +5,7 @@
 
 use super::shape::Content;
 use super::stopwatch::Stopwatch;
-use crate::codec::layout::Layout;
+use super::trials::Trials;
 use crate::codec::registry::{Codec, Learnt};
 use crate::codec::search::{Depth, Search, Stage};
 
@@ -16,7 +16,7 @@ const SMALLEST_ZSTD: usize = 24;
 /// The codecs of an effort, and the share by which each must beat the quickest to be worth its
 /// time.
 pub fn entrants(depth: Depth) -> &'static [(Codec, f64)] {
-    use Codec::{Alp, Columns, Fzip, Gfpc, Mpc, Shuffle, Text, Zstd};
+    use Codec::{Alp, Columns, Fzip, Gfpc, Lzma, Mpc, Shuffle, Text, Zstd};
     match depth {
         Depth::Quick => &[(Mpc, 0.0), (Alp, 0.0), (Columns, 0.015), (Shuffle, 0.08), (Zstd, 0.05)],
         Depth::Normal => &[
@@ -37,6 +37,7 @@ pub fn entrants(depth: Depth) -> &'static [(Codec, f64)] {
             (Gfpc, 0.002),
             (Text, 0.002),
             (Fzip, 0.005),
+            (Lzma, 0.02),
         ],
     }
 }
@@ -64,7 +65,7 @@ impl Contest<'_> {
 
     fn suits(&self, codec: Codec) -> bool {
         match (codec, self.content) {
-            (Codec::Zstd, _) => true,
+            (Codec::Zstd | Codec::Lzma, _) => true,
             (Codec::Text, Content::Text) => {
                 let sample = self.bytes.iter().step_by((self.bytes.len() / 1024) | 1);
                 let (digits, all) = sample.fold((0, 0), |(digits, all), byte| {
@@ -98,26 +99,26 @@ impl Contest<'_> {
                     .find(|entrant| entrant.0 == codec)
                     .map_or(0.0, |entrant| entrant.1))
         };
-        let layout = self.content.layout();
-        let sample = sample(self.bytes, &layout, self.search);
-        let mut body = Vec::new();
-        let mut hopefuls = Vec::new();
-        for &(codec, _) in
-            entrants.iter().filter(|entrant| entrant.0 != holder && self.suits(entrant.0))
-        {
-            // The favourite's size depends on structure that a sample cuts to pieces.
-            let mut estimate = 0.0;
-            if codec != self.favourite() {
-                body.clear();
-                codec.encode(&sample, &layout, self.search, &mut self.learnt.clone(), &mut body);
-                estimate = body.len() as f64 / sample.len() as f64;
+        let mut trials = Trials::new(self.bytes, self.content.layout(), self.search);
+        let rivals = entrants
+            .iter()
+            .map(|entrant| entrant.0)
+            .filter(|&codec| codec != holder && self.suits(codec));
+        // The favourite's size depends on structure that a sample cuts to pieces.
+        let mut hope = |codec| {
+            if codec == self.favourite() {
+                0.0
+            } else {
+                trials.hope(codec, self.learnt, (out.len() - start) as f64)
             }
-            hopefuls.push((weigh(codec, estimate), codec));
-        }
+        };
+        let mut hopefuls: Vec<(f64, Codec)> =
+            rivals.map(|codec| (weigh(codec, hope(codec)), codec)).collect();
         hopefuls.sort_by(|a, b| a.0.total_cmp(&b.0));
-        for (estimate, codec) in hopefuls {
+        let mut body = Vec::new();
+        for (hope, codec) in hopefuls {
             let held = weigh(holder, (out.len() - start) as f64);
-            if might_win(codec, estimate, held / self.bytes.len() as f64, self.search) {
+            if hope < held {
                 body.clear();
                 self.encode(codec, &mut body);
                 if weigh(codec, body.len() as f64) < held {
@@ -129,28 +130,4 @@ impl Contest<'_> {
         }
         holder
     }
-}
-
-/// Whether a codec that left the share `estimate` of a sample might leave less than `held` of all.
-pub fn might_win(codec: Codec, estimate: f64, held: f64, search: Search) -> bool {
-    // These find repeats, and a whole region has more of them than a sample. The less a sample
-    // shrinks, the less there is to that.
-    let doubt = match codec {
-        Codec::Zstd => search.pick(0.25, 0.3, 0.7),
-        Codec::Fzip | Codec::Gfpc | Codec::Shuffle => search.pick(0.0, 0.0, 0.1),
-        _ => 0.0,
-    };
-    estimate * (1.0 - doubt * (1.0 - estimate)) < held
-}
-
-/// A few evenly placed pieces of `bytes`, each a whole number of records.
-pub fn sample(bytes: &[u8], layout: &Layout, search: Search) -> Vec<u8> {
-    let pieces = search.pick(2, 3, 4);
-    let unit = layout.stride() * 8 / (1 << layout.stride().trailing_zeros().min(3));
-    let len = (bytes.len() / search.pick(128, 192, 128)).max(1024).next_multiple_of(unit);
-    if bytes.len() < 2 * pieces * len {
-        return bytes.to_vec();
-    }
-    let start = |piece| (bytes.len() * (2 * piece + 1) / (2 * pieces) - len / 2) / unit * unit;
-    (0..pieces).map(|piece| &bytes[start(piece)..][..len]).collect::<Vec<_>>().concat()
 }

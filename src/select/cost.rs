@@ -41,6 +41,7 @@ impl Probe {
         let (lowest, span, cap) = match self.width {
             8 => (0x38, 0x10, 54),
             4 => (0x2a, 0x26, 25),
+            2 => (0x0c, 0x3c, 13),
             _ => (0, 0, 0),
         };
         let (mut classes, mut capped, mut steady, mut changes) = (0, 0, 0, 0);
@@ -73,7 +74,10 @@ impl Probe {
         // ends in, they hint at a wrong alignment.
         let unset = (used.trailing_zeros().min(63).saturating_sub(unused) * changes) as f32;
         let (bits, bonus) = match is_float {
-            true => (capped as f32 - steady as f32 * 0.95 - unset * 0.1, self.width as f32 / 4.0),
+            true => (
+                capped as f32 - steady as f32 * 0.95 - unset * 0.1,
+                (self.width as f32 / 4.0).max(1.0),
+            ),
             false => (classes as f32 - steady as f32 * 0.8, 0.0),
         };
         let bits = bits.max(0.0) + (CLASS_BITS - bonus) * changes as f32;

@@ -14,6 +14,9 @@ mod plan;
 pub mod shape;
 pub mod sniff;
 mod stopwatch;
+#[cfg(test)]
+mod tests;
+mod trials;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -42,11 +45,13 @@ pub enum Effort {
 
 impl Effort {
     /// The chunk size of files made at this effort: a power of two, 64 KiB to `MAX_CHUNK`.
-    pub(crate) fn chunk_size(self) -> usize {
+    #[doc(hidden)]
+    pub fn chunk_size(self) -> usize {
         if self == Self::Max { codec::MAX_CHUNK } else { 1 << 20 }
     }
 
-    pub(crate) fn depth(self) -> Depth {
+    #[doc(hidden)]
+    pub fn depth(self) -> Depth {
         match self {
             Self::Fast => Depth::Quick,
             Self::Default => Depth::Normal,
@@ -161,7 +166,9 @@ impl Compressor {
             self.encode(bytes, plan(memory), memory, out);
             #[cfg(any(test, feature = "internals"))]
             self.fault.inspect(|fault| fault.strike(bytes, start, out));
-            if self.search.depth == Depth::Quick { Ok(()) } else { check(&out[start..], bytes) }
+            // Text is slow anyway, and has the most ways to be spelt wrongly.
+            let trusted = self.search.depth == Depth::Quick && self.forced != Some(Codec::Text);
+            if trusted { Ok(()) } else { check(&out[start..], bytes) }
         }));
         let rejected = attempt.unwrap_or_else(|panic| {
             let message = panic

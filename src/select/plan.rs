@@ -1,10 +1,12 @@
 //! Plans a chunk, as regions and what is known of their codecs, and then encodes the plan.
 
-use super::contest::{self, Contest};
+use super::contest::Contest;
 use super::shape::Content;
 use super::sniff::{Region, sniff};
+use super::trials::{Trials, best_layout};
 use super::{Compressor, FileMemory};
 use crate::codec::registry::{Codec, Learnt};
+use crate::codec::search::Depth;
 use crate::codec::{self, MAX_OVERHEAD};
 
 /// How many chunks a winner keeps its place without a contest, while its ratio holds.
@@ -35,12 +37,17 @@ impl Compressor {
     pub(super) fn plan(&self, bytes: &[u8], memory: &mut FileMemory) -> Vec<Step> {
         let _selecting = self.selecting.start();
         let regions = match self.forced {
-            Some(Codec::Raw | Codec::Zstd | Codec::Text) => {
+            Some(Codec::Raw | Codec::Zstd | Codec::Text | Codec::Lzma) => {
                 vec![Region { range: 0..bytes.len(), content: Content::Bytes }]
             }
             _ => sniff(bytes, &mut memory.trail, self.search),
         };
-        let step = |region: Region| {
+        let step = |mut region: Region| {
+            if let (Content::Numbers(layout), Depth::Thorough) =
+                (&mut region.content, self.search.depth)
+            {
+                *layout = best_layout(&bytes[region.range.clone()], layout.clone(), self.search);
+            }
             let verdict = memory.verdict.as_ref().filter(|verdict| {
                 verdict.chunks_left > 0
                     && verdict.content.is_like(&region.content)
@@ -121,28 +128,28 @@ impl Compressor {
         codec
     }
 
-    /// Replaces the payload at `start` by zstd of the whole chunk if that is smaller, as it is
-    /// for files that only look like arrays here and there.
+    /// Replaces the payload at `start` by one region of bytes if that is smaller, as it is for
+    /// files that only look like arrays here and there, or whose regions repeat each other.
     fn try_uncut(&self, bytes: &[u8], start: usize, out: &mut Vec<u8>) {
         let _selecting = self.selecting.start();
-        let layout = Content::Bytes.layout();
-        let zstd = |bytes: &[u8]| {
+        let (layout, mut learnt) = (Content::Bytes.layout(), Learnt::default());
+        // Each region has had its own contest, so only repeats between regions are left to gain.
+        let hope = Trials::new(bytes, layout.clone(), self.search).hope(Codec::Zstd, &learnt, 0.0);
+        let had_lzma =
+            codec::main_codec(&out[start..], bytes.len()).is_ok_and(|main| main == Codec::Lzma);
+        if hope * self.search.pick(1.0, 1.0, if had_lzma { 1.0 } else { 0.85 })
+            < (out.len() - start) as f64
+        {
+            let codec = self.search.pick(Codec::Zstd, Codec::Zstd, Codec::Lzma);
             let mut payload = Vec::new();
             codec::put_region(&mut payload, bytes.len(), true, |out| {
-                Codec::Zstd.encode(bytes, &layout, self.search, &mut Learnt::default(), out);
-                Codec::Zstd
+                codec.encode(bytes, &layout, self.search, &mut learnt, out);
+                codec
             });
-            payload
-        };
-        let sample = contest::sample(bytes, &layout, self.search);
-        let estimate = zstd(&sample).len() as f64 / sample.len() as f64;
-        let held = out.len() - start;
-        if contest::might_win(Codec::Zstd, estimate, held as f64 / bytes.len() as f64, self.search)
-            && let payload = zstd(bytes)
-            && payload.len() < held
-        {
-            out.truncate(start);
-            out.extend_from_slice(&payload);
+            if payload.len() < out.len() - start {
+                out.truncate(start);
+                out.extend_from_slice(&payload);
+            }
         }
     }
 }

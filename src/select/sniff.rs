@@ -104,6 +104,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
     let at = first_change(bytes, start);
     let followed = trail.take().and_then(|trail| Some((trail.follow(bytes, at)?, trail.trust - 1)));
     let (first, trust) = followed.unwrap_or_else(|| (classify(bytes, at, search), TRUST));
+    let mut signature = Signature::take(bytes, at, &first.content);
     let mut shapes = vec![(0, first)];
     if search.uses(Stage::Regions) {
         let text = Shape { content: Content::Text, origin: 0 };
@@ -111,7 +112,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
             shapes[0].0 = boundary(bytes, 0..at, &text, &shapes[0].1);
             shapes.insert(0, (0, text));
         }
-        walk(bytes, at, &mut shapes, search);
+        walk(bytes, at, &mut shapes, &mut signature, search);
     }
 
     let mut shapes = bridge(shapes);
@@ -121,17 +122,25 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
         *shape = settle_order(shape.clone(), bytes, *start..end);
         end = *start;
     }
-    *trail = shapes.last().and_then(|(_, shape)| {
-        let signature =
-            Signature::take(bytes, bytes.len().saturating_sub(WINDOW) / 8 * 8, &shape.content)?;
-        Some(Trail { shape: shape.clone(), chunk_len: bytes.len(), signature, trust })
+
+    *trail = shapes.last().zip(signature).map(|((_, shape), signature)| Trail {
+        shape: shape.clone(),
+        chunk_len: bytes.len(),
+        signature,
+        trust,
     });
     regions(shapes, bytes.len())
 }
 
 /// Adds each shape that starts after `at`, where the last of `shapes` holds, with its start.
-fn walk(bytes: &[u8], mut at: usize, shapes: &mut Vec<(usize, Shape)>, search: Search) {
-    let mut reference = Signature::take(bytes, at, &shapes[shapes.len() - 1].1.content);
+/// `reference` is the signature of the last place where the last shape was known to hold.
+fn walk(
+    bytes: &[u8],
+    mut at: usize,
+    shapes: &mut Vec<(usize, Shape)>,
+    reference: &mut Option<Signature>,
+    search: Search,
+) {
     let base_step = search.pick(16384, 6144, 2048);
     let (mut step, mut last_seen, mut classified) = (base_step, at, at);
     // Records of one type can follow an array of that type without moving the signature.
@@ -156,10 +165,10 @@ fn walk(bytes: &[u8], mut at: usize, shapes: &mut Vec<(usize, Shape)>, search: S
                 last_seen = if changed { last_seen } else { classified };
                 classified = at;
             }
-            reference = Some(signature);
+            *reference = Some(signature);
             if let Some(next) = successor(bytes, at, current, dropped, search) {
                 let cut = boundary(bytes, last_seen.max(*start)..at + WINDOW / 2, current, &next);
-                reference = Signature::take(bytes, at, &next.content);
+                *reference = Signature::take(bytes, at, &next.content);
                 shapes.push((cut, next));
                 // Data that changes all the time is not arrays, and must not use up the time.
                 step = base_step << (shapes.len() / search.pick(8, 16, 64)).min(5);

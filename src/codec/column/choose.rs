@@ -79,12 +79,11 @@ impl<W: Lane> Planner<'_, W> {
             bits = consider(Predictor::Offset { lag, addend }, 0.0);
         }
         if search.uses(Stage::Stencil) && bits > 0.5 {
-            let rows = search.pick(0, 256, 2048).min(range.len() / 8 + 64);
+            let rows = search.pick(0, 256, 1536).min(range.len() / 24 + 96);
             let budget = Budget {
-                taps: search.pick(0, 12, 40),
+                taps: search.pick(0, 12, 32),
                 tap_cost: f64::from(W::BITS + 16) / range.len() as f64
                     + search.pick(0.0, 0.01, 0.0),
-                reselect: search.depth == Depth::Thorough,
             };
             if let Some(stencil) = fit::stencil(values, &spread(live, usable, rows), &lags, &budget)
             {

@@ -6,6 +6,7 @@ use super::model::{Model, Segment};
 use super::predict::{Residuals, Source};
 use super::runs::{self, Run, kind};
 use super::sample::clip;
+use super::{Nesting, run_list};
 use crate::codec::DecodeError;
 use crate::codec::cursor::Cursor;
 use crate::codec::entropy::{self, context};
@@ -14,14 +15,15 @@ use crate::codec::lane::{Lane, vectorised};
 /// Residuals are unpacked this many at a time, so that the predictor finds them in the cache.
 const BATCH: usize = 2048;
 
-pub fn decode<W: Lane>(
+pub(super) fn decode<W: Lane>(
+    nesting: Nesting,
     cursor: &mut Cursor<'_>,
     adaptive: bool,
     values: &mut [W],
 ) -> Result<(), DecodeError> {
     let len = values.len();
     let model = Model::<W>::read(cursor, len)?;
-    let runs = runs::read(cursor, len)?;
+    let runs = run_list::read(cursor, if nesting == Nesting::Outer { len } else { 0 })?;
     if runs.iter().any(|run| if run.is(kind::FILL) { model.fill.is_none() } else { !model.repeats })
     {
         return Err(DecodeError("a run of a kind that the header rules out"));

@@ -9,26 +9,32 @@ use super::lift::Lift;
 use super::sample::spread;
 use crate::codec::lane::Lane;
 use crate::codec::scratch::Scratch;
-use crate::codec::search::Search;
+use crate::codec::search::{Search, Stage};
 
-/// Whether lifted values recur far more often than they land next to each other, which means that
-/// most numbers between them are never used.
-pub fn looks_sparse<W: Lane>(
-    lifted: &[W],
-    live: &[Range<usize>],
-    corrections: usize,
-    search: Search,
-) -> bool {
+/// What encoding a column without a dictionary found out about its lifted values.
+pub struct Lifted {
+    /// The positions that are not fill values.
+    pub live: Vec<Range<usize>>,
+    /// How many values their lifts do not fit.
+    pub corrections: usize,
+}
+
+/// Whether lifted values, which took `size` bytes, recur far more often than they land next to
+/// each other. If so, most numbers between them are never used.
+pub fn looks_sparse<W: Lane>(lifted: &[W], found: &Lifted, size: usize, search: Search) -> bool {
+    if !search.uses(Stage::Dictionary) || size * 8 <= lifted.len() * search.pick(8, 4, 0) {
+        return false;
+    }
     let count = search.pick(256, 768, 8192).min(lifted.len() / 16);
     let mut sample: Vec<W> =
-        spread(live, 0..lifted.len(), count).iter().map(|&at| lifted[at]).collect();
+        spread(&found.live, 0..lifted.len(), count).iter().map(|&at| lifted[at]).collect();
     sample.sort_unstable();
     let shift = sample.iter().fold(W::SIGN, |all, &value| all | value).trailing_zeros();
     let ties = sample.chunk_by(|a, b| a == b).filter(|same| same.len() > 1).count();
     let adjacent =
         sample.windows(2).filter(|pair| pair[1].wrapping_sub(pair[0]) == W::ONE << shift);
     let dense = adjacent.count() as f64 > ties as f64 * search.pick(0.25, 0.7, 2.0);
-    ties >= 4 && (!dense || corrections > lifted.len() / 64)
+    ties >= 4 && (!dense || found.corrections > lifted.len() / 64)
 }
 
 /// The distinct values in rising order and the rank of each value, unless there are over `limit`.

@@ -3,26 +3,28 @@
 use std::ops::Range;
 
 use super::choose::Planner;
+use super::dictionary::Lifted;
 use super::find_lifts::{Corrections, lift_column};
+
 use super::lags::Lags;
 use super::model::{Model, Segment};
-use super::runs::{self, Run, kind};
+use super::runs::{self, MAX_RUNS, Run, kind};
 use super::sample::clip;
-use super::{ADAPTIVE, TABLES, dictionary, repeats, segments};
+use super::{ADAPTIVE, TABLES, repeats, run_list, segments};
 use crate::codec::entropy::{self, context};
 use crate::codec::lane::{Lane, vectorised};
 use crate::codec::scratch::Scratch;
 use crate::codec::search::{Search, Stage};
 use crate::codec::wire::put_varint;
 
-/// Appends a modelled column, spoiling `values`. Returns whether a dictionary might do better.
+/// Appends a modelled column, and leaves `values` lifted.
 pub fn encode<W: Lane>(
     values: &mut [W],
     bits: u32,
     search: Search,
     lags: &mut Lags,
     out: &mut Vec<u8>,
-) -> bool {
+) -> Lifted {
     let len = values.len();
     let found = search.uses(Stage::Fill).then(|| runs::find_fill(values)).flatten();
     let (fill, mut runs) = found.map_or((None, Vec::new()), |(fill, runs)| (Some(fill), runs));
@@ -35,9 +37,9 @@ pub fn encode<W: Lane>(
 
     let mut planner = Planner { values, live: &live, search, lags: *lags, segments: Vec::new() };
     let mut start = 0;
-    for piece in &pieces {
+    for alike in pieces.chunk_by(|a, b| a.lift.resembles(b.lift)) {
         let base = start;
-        for end in segments::cut(&values[base..piece.end], search) {
+        for end in segments::cut(&values[base..alike[alike.len() - 1].end], search) {
             planner.plan(start..base + end);
             start = base + end;
         }
@@ -52,17 +54,20 @@ pub fn encode<W: Lane>(
     if search.uses(Stage::Repeats) {
         let copies = repeats::find(values, &residuals, &live, search);
         model.repeats = !copies.is_empty();
-        runs.extend(copies);
-        runs.sort_by_key(|run| run.start);
+
+        if model.repeats {
+            runs.extend(copies.into_iter().take(MAX_RUNS - runs.len()));
+            runs.sort_by_key(|run| run.start);
+        }
     }
 
     let kind_at = out.len();
     out.push(TABLES);
     model.write(out);
-    runs::write(&runs, out);
+    run_list::write(&runs, search, out);
     write_near_residuals(values, &runs, search, out);
     write_corrections(&corrections, &live, out);
-    let predicted = runs::gaps(&runs, len);
+    let predicted = if model.repeats { runs::gaps(&runs, len) } else { live.clone() };
     let adaptive = search
         .uses(Stage::Context)
         .then(|| code_adaptively(values, &residuals, &model, &predicted));
@@ -85,9 +90,7 @@ pub fn encode<W: Lane>(
         out.extend_from_slice(&coded);
         out[kind_at] = ADAPTIVE;
     }
-    search.uses(Stage::Dictionary)
-        && (out.len() - kind_at) * 8 > len * search.pick(8, 4, 0)
-        && dictionary::looks_sparse(values, &live, corrections.positions.len(), search)
+    Lifted { live, corrections: corrections.positions.len() }
 }
 
 fn with_ranges<W: Lane>(

@@ -3,7 +3,7 @@
 use super::lift::{Lift, Scale};
 use super::model::Piece;
 use super::sample::jitter;
-use crate::codec::lane::{Lane, log2};
+use crate::codec::lane::{Lane, bit_mask, log2, vectorised};
 use crate::codec::search::{Search, Stage};
 
 /// Pairs of neighbours that a lift is judged on.
@@ -11,7 +11,7 @@ const PAIRS: usize = 24;
 /// Values lifted at once.
 const BLOCK: usize = 256;
 /// The fewest values between two searches.
-const MIN_STRETCH: usize = 1024;
+const MIN_STRETCH: usize = 256;
 /// So many bad misses in a row mean that another array has begun.
 const BREAKDOWN: usize = 24;
 /// What a correction costs besides its own bits.
@@ -43,7 +43,7 @@ pub fn lift_column<W: Lane>(
         {
             lift = last.lift;
         }
-        let end = values.len().min(start + search.pick(32768, 8192, 4096));
+        let end = values.len().min(start + search.pick(65536, 8192, 8192));
         let end = if lift == Lift::NONE {
             end
         } else {
@@ -67,10 +67,12 @@ fn apply<W: Lane>(lift: Lift, values: &mut [W], start: usize, found: &mut Correc
             if at >= start + MIN_STRETCH {
                 len = breakdown(&block[..len], &amounts).unwrap_or(len);
             }
-            for (position, &amount) in (at as u32..).zip(&amounts[..len]) {
-                if amount != W::ZERO {
-                    found.positions.push(position);
-                    found.amounts.push(amount);
+            for (amounts, first) in amounts[..len].chunks(64).zip((at as u32..).step_by(64)) {
+                let mut wrong = vectorised!(bit_mask(amounts, |amount| amount != W::ZERO));
+                while wrong != 0 {
+                    found.positions.push(first + wrong.trailing_zeros());
+                    found.amounts.push(amounts[wrong.trailing_zeros() as usize]);
+                    wrong &= wrong - 1;
                 }
             }
         }
@@ -84,6 +86,10 @@ fn apply<W: Lane>(lift: Lift, values: &mut [W], start: usize, found: &mut Correc
 
 /// Where a long row of different values with large corrections starts.
 fn breakdown<W: Lane>(values: &[W], amounts: &[W]) -> Option<usize> {
+    let large = vectorised!(amounts.iter().filter(|amount| amount.magnitude() > W::ONE).count());
+    if large < BREAKDOWN {
+        return None;
+    }
     let (mut start, mut misses) = (0, 0);
     for at in 1..values.len() {
         if amounts[at].magnitude() <= W::ONE {
@@ -101,7 +107,7 @@ fn breakdown<W: Lane>(values: &[W], amounts: &[W]) -> Option<usize> {
 /// Pairs of neighbours from as near the start as enough of them differ.
 fn sample<W: Lane>(values: &[W]) -> Vec<W> {
     let mut sample = Vec::with_capacity(2 * PAIRS + 1);
-    let mut window = 2 * MIN_STRETCH;
+    let mut window = 4 * MIN_STRETCH;
     loop {
         let span = window.min(values.len() - 1);
         let places = (0..4 * PAIRS.min(span)).map(|probe| jitter(probe + window, span));

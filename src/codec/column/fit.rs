@@ -15,9 +15,6 @@ pub struct Budget {
     pub taps: usize,
     /// The bits a value that a tap must save.
     pub tap_cost: f64,
-    /// Whether the second fit, whose row weights come from the errors of the first, chooses its
-    /// lags anew.
-    pub reselect: bool,
 }
 
 /// Fits a stencil over some of `lags` at `positions`, none of which is before the longest lag.
@@ -46,14 +43,13 @@ pub fn stencil<W: Lane>(
     let mut scales = roughness.clone();
     let mut weights = Vec::new();
     let mut offered: Vec<usize> = (0..lags.len()).collect();
+    // The second round keeps to the lags of the first, and weighs rows by its errors.
     for round in 0..2 {
         if round > 0 {
             reweigh(samples, &weights, &roughness, &mut scales);
         }
         weights = solve(samples, &scales, &offered, budget);
-        if !budget.reselect {
-            offered = weights.iter().map(|&(column, _)| column).collect();
-        }
+        offered = weights.iter().map(|&(column, _)| column).collect();
         if weights.is_empty() {
             return None;
         }
@@ -136,16 +132,17 @@ fn solve(samples: &[f64], scales: &[f64], offered: &[usize], budget: &Budget) ->
                 *cell = sample * inverse;
             }
         }
-        let mut floors = vec![0.0; count];
-        for (floor, column) in floors.iter_mut().zip(&columns) {
-            *floor = dot(column, column) * 1e-29;
+        // Each column's squared length and its product with the target.
+        let mut products = vec![(0.0, 0.0); count];
+        for (products, column) in products.iter_mut().zip(&mut columns) {
+            *products = deflate(column, 0.0, &basis, target);
         }
+        let mut floors: Vec<f64> = products.iter().map(|(norm, _)| norm * 1e-29).collect();
         let mut error = dot(target, target);
         // One poor step can open the way to a good one, as a diagonal does for its two sides.
         while steps.len() < budget.taps.min(MAX_TAPS).min(keep + 3) && error > 0.0 {
             let mut best = (0.0, 0, 0.0);
-            for (index, column) in columns.iter().enumerate() {
-                let (norm, overlap) = (dot(column, column), dot(column, target));
+            for (index, &(norm, overlap)) in products.iter().enumerate() {
                 if norm > floors[index] && overlap * overlap / norm > best.0 {
                     best = (overlap * overlap / norm, index, norm);
                 }
@@ -156,13 +153,13 @@ fn solve(samples: &[f64], scales: &[f64], offered: &[usize], budget: &Budget) ->
             }
             basis.copy_from_slice(columns[index]);
             floors[index] = f64::INFINITY;
-            let mut shares = vec![0.0; count];
-            for (share, column) in shares.iter_mut().zip(&mut columns) {
-                *share = dot(column, &basis) / norm;
-                subtract(column, *share, &basis);
-            }
-            let share = dot(target, &basis) / norm;
+            let share = products[index].1 / norm;
             subtract(target, share, &basis);
+            let mut shares = vec![0.0; count];
+            for other in (0..count).filter(|&other| floors[other].is_finite()) {
+                shares[other] = dot(columns[other], &basis) / norm;
+                products[other] = deflate(columns[other], shares[other], &basis, target);
+            }
             steps.push((index, share, shares));
 
             let left = dot(target, target).max(error * 1e-30);
@@ -191,8 +188,28 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
             sums[lane] += a[lane] * b[lane];
         }
     }
-    // Opaque, or the vectoriser shapes the loop above after these sums and halves its speed.
-    std::hint::black_box(&mut sums);
+    total(sums)
+}
+
+/// Takes `factor` times `basis` from `column`, and gives its products with itself and `target`.
+#[inline(always)]
+fn deflate(column: &mut [f64], factor: f64, basis: &[f64], target: &[f64]) -> (f64, f64) {
+    let (mut norms, mut overlaps) = ([0.0; LANES], [0.0; LANES]);
+    let others = basis.as_chunks::<LANES>().0.iter().zip(target.as_chunks::<LANES>().0);
+    for (column, (basis, target)) in column.as_chunks_mut::<LANES>().0.iter_mut().zip(others) {
+        for lane in 0..LANES {
+            column[lane] -= factor * basis[lane];
+            norms[lane] += column[lane] * column[lane];
+            overlaps[lane] += column[lane] * target[lane];
+        }
+    }
+    (total(norms), total(overlaps))
+}
+
+#[inline(always)]
+fn total(sums: [f64; LANES]) -> f64 {
+    // Opaque, or the vectoriser shapes the caller's loop after these sums and halves its speed.
+    let mut sums = std::hint::black_box(sums);
     for half in [8, 4, 2, 1] {
         for lane in 0..half {
             sums[lane] += sums[lane + half];

@@ -38,14 +38,14 @@ impl<W: Lane> Survey<'_, W> {
     /// Finds the lags, trying those of the last segment first.
     pub fn find(&self, last: Lags) -> Lags {
         let longest = self.range.start + self.range.len() / 2;
-        let holds = |lag, unit| lag > 0 && lag <= longest && self.is_dip(lag, unit);
+        let holds = |lag, unit| lag > 0 && lag <= longest && self.is_dip(lag, unit, BIT / 3);
         let mut lags = Lags::default();
         if holds(last.row, 1) {
             lags.row = last.row;
         } else if let Some(lag) = self.best_dip(1, self.search.pick(0, 4096, 16384).min(longest)) {
             // The best lag may be a plane, with a row that divides it.
             let mut divisors = (MIN_ROW..=lag / 4).filter(|row| lag.is_multiple_of(*row));
-            lags.row = divisors.find(|&row| self.is_dip(row, 1)).unwrap_or(lag);
+            lags.row = divisors.find(|&row| self.is_dip(row, 1, 2 * BIT / 3)).unwrap_or(lag);
         }
         if lags.row == last.row && holds(last.plane, lags.row) {
             lags.plane = last.plane;
@@ -56,21 +56,21 @@ impl<W: Lane> Survey<'_, W> {
         if holds(last.frame, 1) {
             lags.frame = last.frame;
         } else if self.search.depth == Depth::Thorough && lags.plane == 0 {
-            let frame = self.best_dip(1, longest.min(16 * self.range.len()));
+            let frame = self.best_dip(1, longest.min(6 * self.range.len()));
             lags.frame = frame.filter(|&frame| frame > 8 * lags.row).unwrap_or(0);
         }
         lags
     }
 
-    /// Whether `lag` scores clearly better than lags a few `unit`s to either side.
-    fn is_dip(&self, lag: usize, unit: usize) -> bool {
+    /// Whether `lag` scores `depth` better than lags a few `unit`s to either side.
+    fn is_dip(&self, lag: usize, unit: usize, depth: u32) -> bool {
         let first = (lag / unit).saturating_sub(3).max(1);
         let points = self.points(lag + 4 * unit, 96);
         let scores = self.scores(&points, unit, first..lag / unit + 4);
         let middle = scores[lag / unit - first];
         !points.is_empty()
             && scores.iter().all(|&score| score + BIT / 8 > middle)
-            && scores[0].min(scores[scores.len() - 1]) > middle + BIT / 3
+            && scores[0].min(scores[scores.len() - 1]) > middle + depth
     }
 
     /// The best multiple of `unit`, up to `count` of them, that scores better than those around.
@@ -81,7 +81,7 @@ impl<W: Lane> Survey<'_, W> {
         }
         let points = self.points(
             (count + 1) * unit,
-            if count > 16384 { 24 } else { self.search.pick(0, 24, 64) },
+            if count > 16384 { 16 } else { self.search.pick(0, 24, 64) },
         );
         if points.is_empty() {
             return None;
@@ -119,7 +119,13 @@ impl<W: Lane> Survey<'_, W> {
                 best = Some((rank, found * unit));
             }
         }
-        best.map(|(_, lag)| lag)
+        // A wide dip has its bottom some way from where a few points put it.
+        let (_, lag) = best?;
+        let around = (lag / unit).saturating_sub(8).max(lag / unit * 7 / 8)
+            ..lag / unit + 9.min(lag / unit / 8 + 1);
+        let points = self.points(around.end * unit, self.search.pick(0, 256, 1024) / unit.min(4));
+        let bottom = self.scores(&points, unit, around.clone()).into_iter().zip(around).min();
+        Some(bottom.filter(|_| !points.is_empty()).map_or(lag, |(_, multiple)| multiple * unit))
     }
 
     fn points(&self, reach: usize, count: usize) -> Vec<usize> {

@@ -142,13 +142,18 @@ impl Lift {
         }
     }
 
+    /// Whether the two give numbers of about the same size, which one predictor can serve.
+    pub fn resembles(self, other: Self) -> bool {
+        let (Self::Scaled(a), Self::Scaled(b)) = (self, other) else { return false };
+        (0.5..=2.0).contains(&(a.step * b.divisor / (b.step * a.divisor)))
+    }
+
     /// What it says about the data, or nothing if it says nothing.
     pub fn name(self) -> Option<&'static str> {
         Some(match self {
             Self::Float { zeros: 0 } => return None,
             Self::Float { .. } => "short mantissas",
-            Self::Half => "half precision",
-            Self::Brain => "bfloat16",
+            Self::Half | Self::Brain => "16-bit floats",
             Self::Integer { .. } => "integers",
             Self::Scaled(Scale { divisor: 1.0, step, .. }) if step.to_bits() << 12 == 0 => {
                 "quantised"

@@ -14,6 +14,7 @@ mod lift;
 mod model;
 mod predict;
 mod repeats;
+mod run_list;
 mod runs;
 pub mod sample;
 mod segments;
@@ -24,7 +25,7 @@ use super::DecodeError;
 use super::cursor::Cursor;
 use super::lane::Lane;
 use super::scratch::Scratch;
-use super::search::{Search, Stage};
+use super::search::{Depth, Search, Stage};
 use super::wire::{put_varint, put_word};
 
 const CONSTANT: u8 = 0;
@@ -51,13 +52,33 @@ pub fn encode<W: Lane>(column: &Column<'_, W>, search: Search, lags: &mut Lags, 
     if is_constant(&values) {
         out.push(CONSTANT);
         put_word(out, values[0]);
-    } else if encode::encode(&mut values, column.bits, search, lags, out) {
-        (column.fetch)(&mut values);
-        if let Some(ranked) = rank(values, column.bits, search, lags)
-            && ranked.len() < out.len() - start - 4
-        {
+    } else {
+        // Whether ranks do better is clear without the slowest stages, which then run only once.
+        let trial =
+            if search.uses(Stage::Dictionary) { search.at_most(Depth::Normal) } else { search };
+        let found = encode::encode(&mut values, column.bits, trial, lags, out);
+        let size = out.len() - start - 4;
+        let ranks = dictionary::looks_sparse(&values, &found, size, search).then(|| {
+            (column.fetch)(&mut values);
+            Ranks::new(&values, column.bits, search)
+        });
+        let ranks = ranks
+            .flatten()
+            .map(|ranks| (ranks.encode(trial, lags), ranks))
+            .filter(|(body, _)| body.len() < size);
+        let mut body = Vec::new();
+        match ranks {
+            Some((_, ranks)) if search.depth > trial.depth => body = ranks.encode(search, lags),
+            Some((ranked, _)) => body = ranked,
+            None if search.depth > trial.depth => {
+                (column.fetch)(&mut values);
+                encode::encode(&mut values, column.bits, search, lags, &mut body);
+            }
+            None => {}
+        }
+        if (1..size).contains(&body.len()) {
             out.truncate(start + 4);
-            out.extend_from_slice(&ranked);
+            out.extend_from_slice(&body);
         }
     }
     let len = (out.len() - start - 4) as u32;
@@ -76,24 +97,36 @@ fn is_constant<W: Lane>(values: &[W]) -> bool {
     values.chunks(256).all(|block| differences(block) == W::ZERO)
 }
 
-/// The column as a dictionary and ranks, unless it has too many distinct values.
-fn rank<W: Lane>(
-    values: Scratch<W>,
+/// A column as its distinct values and each value's rank among them.
+struct Ranks<W> {
+    distinct: Vec<W>,
     bits: u32,
-    search: Search,
-    lags: &mut Lags,
-) -> Option<Vec<u8>> {
-    let limit = values.len() / 16 * search.pick(2, 6, 14);
-    let lift = find_lifts::overall(&values, bits, search);
-    let (distinct, ranks) = dictionary::build(&values, limit, lift)?;
-    drop(values);
-    let search = search.without(Stage::Dictionary);
-    let mut out = vec![DICTIONARY];
-    put_varint(&mut out, distinct.len());
-    encode_slice(&distinct, bits, search.without(Stage::Grids).without(Stage::Repeats), &mut out);
-    let column = Column { len: ranks.len(), bits: 32, fetch: &|copy| copy.copy_from_slice(&ranks) };
-    encode(&column, search, lags, &mut out);
-    Some(out)
+    ranks: Scratch<u32>,
+}
+
+impl<W: Lane> Ranks<W> {
+    /// Gives up if there are too many distinct values.
+    fn new(values: &[W], bits: u32, search: Search) -> Option<Self> {
+        let limit = values.len() / 16 * search.pick(2, 6, 14);
+        let (distinct, ranks) =
+            dictionary::build(values, limit, find_lifts::overall(values, bits, search))?;
+        Some(Self { distinct, bits, ranks })
+    }
+
+    fn encode(&self, search: Search, lags: &mut Lags) -> Vec<u8> {
+        let search = search.without(Stage::Dictionary);
+        let mut out = vec![DICTIONARY];
+        put_varint(&mut out, self.distinct.len());
+        encode_slice(
+            &self.distinct,
+            self.bits,
+            search.without(Stage::Grids).without(Stage::Repeats),
+            &mut out,
+        );
+        let fetch = &|copy: &mut [u32]| copy.copy_from_slice(&self.ranks);
+        encode(&Column { len: self.ranks.len(), bits: 32, fetch }, search, lags, &mut out);
+        out
+    }
 }
 
 /// Splits off the next column's block.
@@ -105,14 +138,29 @@ fn open<'a>(cursor: &mut Cursor<'a>) -> Result<(u8, Cursor<'a>), DecodeError> {
 
 /// Fills `values` from the next column.
 pub fn decode<W: Lane>(cursor: &mut Cursor<'_>, values: &mut [W]) -> Result<(), DecodeError> {
+    decode_at(Nesting::Outer, cursor, values)
+}
+
+/// Columns that describe another's runs may have no runs, which bounds the decoder's recursion.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Nesting {
+    Outer,
+    Inner,
+}
+
+fn decode_at<W: Lane>(
+    nesting: Nesting,
+    cursor: &mut Cursor<'_>,
+    values: &mut [W],
+) -> Result<(), DecodeError> {
     let (kind, mut body) = open(cursor)?;
     if kind != DICTIONARY {
-        return decode_plain((kind, body), values);
+        return decode_plain(nesting, (kind, body), values);
     }
     let mut distinct = Scratch::<W>::new(body.positive(values.len())?);
-    decode_plain(open(&mut body)?, &mut distinct)?;
+    decode_plain(nesting, open(&mut body)?, &mut distinct)?;
     let mut ranks = Scratch::<u32>::new(values.len());
-    decode_plain(open(&mut body)?, &mut ranks)?;
+    decode_plain(nesting, open(&mut body)?, &mut ranks)?;
     let distinct = &*distinct;
     for (value, &rank) in values.iter_mut().zip(ranks.iter()) {
         *value = *distinct.get(rank as usize).ok_or(DecodeError("rank outside its dictionary"))?;
@@ -121,12 +169,13 @@ pub fn decode<W: Lane>(cursor: &mut Cursor<'_>, values: &mut [W]) -> Result<(), 
 }
 
 fn decode_plain<W: Lane>(
+    nesting: Nesting,
     (kind, mut body): (u8, Cursor<'_>),
     values: &mut [W],
 ) -> Result<(), DecodeError> {
     match kind {
         CONSTANT => values.fill(body.word()?),
-        TABLES | ADAPTIVE => decode::decode(&mut body, kind == ADAPTIVE, values)?,
+        TABLES | ADAPTIVE => decode::decode(nesting, &mut body, kind == ADAPTIVE, values)?,
         _ => return Err(DecodeError("unknown kind of column")),
     }
     body.finish()

@@ -22,6 +22,7 @@ const BLOCK: usize = 1024;
 const STRIDE: usize = 16;
 const MAX_WINDOW: usize = 8;
 
+#[derive(Clone, Copy)]
 struct Finder<'a, W> {
     values: &'a [W],
     residuals: &'a [W],
@@ -46,6 +47,42 @@ struct Found {
     /// The end of the furthest long run that was measured, whether or not it paid. Measuring it
     /// again from each of its values would take quadratic time.
     seen: usize,
+    distances: Distances,
+}
+
+/// How often each distance has come up lately, to tell what naming it would cost.
+struct Distances {
+    counts: [(u32, u32); 256],
+    total: u32,
+}
+
+impl Default for Distances {
+    fn default() -> Self {
+        Self { counts: [(0, 0); 256], total: 0 }
+    }
+}
+
+impl Distances {
+    /// Counts a distance, and gives the bits that a run at it costs.
+    #[inline(always)]
+    fn cost(&mut self, distance: u32) -> i32 {
+        let (known, count) = &mut self.counts[(distance.wrapping_mul(0x9e37_79b1) >> 24) as usize];
+        match *count {
+            _ if *known == distance => *count += 1,
+            0 | 1 => (*known, *count) = (distance, 1),
+            _ => *count -= 1,
+        }
+        let cost = match *known == distance && *count >= 4 && *count * 32 > self.total {
+            true => RUN_COST / 2 + (self.total / *count + 1).ilog2() as i32,
+            false => RUN_COST + distance.ilog2() as i32 + 2,
+        };
+        self.total += 1;
+        if self.total == 1024 {
+            self.total /= 2;
+            self.counts.iter_mut().for_each(|(_, count)| *count /= 2);
+        }
+        cost
+    }
 }
 
 /// Finds runs within `live` that are cheaper than their `residuals`.
@@ -71,7 +108,7 @@ pub fn find<W: Lane>(
         _ => (1, typical - 20),
     };
     let overhead = if typical < 2 { 0 } else { 1 };
-    let finder = Finder {
+    let mut finder = Finder {
         values,
         residuals,
         shift,
@@ -83,6 +120,15 @@ pub fn find<W: Lane>(
 
     let sparsity = search.pick(64, 32, 16);
     let mut found = finder.pass(live, sparsity);
+    let promise = |found: &Found| found.gain + found.short_gain * i64::from(sparsity);
+    // Single short words repeat by chance, but in a mesh they do so at the same few distances.
+    if (2..=search.pick(0, 4, 4)).contains(&window) {
+        let singles = Finder { window: 1, blur: 0, ..finder };
+        let single = singles.pass(live, sparsity);
+        if promise(&single) > promise(&found) {
+            (finder, found) = (singles, single);
+        }
+    }
     if found.short_gain * i64::from(sparsity) > total / search.pick(3, 16, 200) {
         found = finder.pass(live, 1);
     }
@@ -152,9 +198,13 @@ impl<W: Lane> Finder<'_, W> {
             if run.len as usize >= LONG_EXACT {
                 found.seen = found.seen.max(run.range().end);
             }
-            let distance_cost =
-                if run.distance as usize == last { 0 } else { run.distance.ilog2() + 2 };
-            let gain = gain - RUN_COST - distance_cost as i32;
+            let gain = gain
+                - match run.len {
+                    0 => continue,
+                    _ if source == seen && !mirrored => found.distances.cost(run.distance),
+                    _ if run.distance as usize == last => RUN_COST,
+                    _ => RUN_COST + run.distance.ilog2() as i32 + 2,
+                };
             if gain > best.map_or(0, |best| best.0) {
                 best = Some((gain, run));
                 if run.len as usize >= 4 * LONG_EXACT {

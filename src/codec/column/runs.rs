@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use super::sample::jitter;
-use crate::codec::cursor::Cursor;
+
 use crate::codec::lane::{Lane, bit_mask, vectorised};
-use crate::codec::wire::put_varint;
-use crate::codec::{DecodeError, entropy};
+
+/// The most runs in a column, which bounds the memory that a payload can ask for.
+pub const MAX_RUNS: usize = 1 << 20;
 
 /// Bits of a run's kind. With none set, the run is an exact copy.
 pub mod kind {
@@ -16,8 +17,6 @@ pub mod kind {
     pub const NEAR: u32 = 2;
     /// The values are the fill value. To predictors they look like the value before them.
     pub const FILL: u32 = 4;
-    /// In the payload only: the distance is that of the last run that had one.
-    pub(super) const SAME_DISTANCE: u32 = 8;
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -84,9 +83,16 @@ impl Run {
 
 /// The spans of a column of `len` values that no run covers.
 pub fn gaps(runs: &[Run], len: usize) -> Vec<Range<usize>> {
-    let starts = [0].into_iter().chain(runs.iter().map(|run| run.range().end));
-    let ends = runs.iter().map(|run| run.start as usize).chain([len]);
-    starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty()).collect()
+    let mut gaps = Vec::with_capacity(runs.len() + 1);
+    let mut start = 0;
+    for run in runs {
+        if start < run.start as usize {
+            gaps.push(start..run.start as usize);
+        }
+        start = run.range().end;
+    }
+    gaps.extend((start < len).then_some(start..len));
+    gaps
 }
 
 /// Finds a value that marks missing data, or just fills much of the column, and its runs.
@@ -123,59 +129,5 @@ pub fn find_fill<W: Lane>(values: &[W]) -> Option<(W, Vec<Run>)> {
     edges.push(values.len() as u32);
     let run =
         |&[start, end]: &[u32; 2]| Run { start, len: end - start, distance: 0, kind: kind::FILL };
-    Some((fill, edges.as_chunks().0.iter().map(run).collect()))
-}
-
-pub fn write(runs: &[Run], out: &mut Vec<u8>) {
-    put_varint(out, runs.len());
-    let mut streams: [Vec<u32>; 4] = Default::default();
-    let [kinds, gaps, lens, distances] = &mut streams;
-    let (mut end, mut distance) = (0, 0);
-    for run in runs {
-        let same = !run.is(kind::FILL) && run.distance == distance;
-        kinds.push(if same { run.kind | kind::SAME_DISTANCE } else { run.kind });
-        gaps.push(run.start - end);
-        lens.push(run.len - 1);
-        if !same && !run.is(kind::FILL) {
-            distances.push(run.distance);
-            distance = run.distance;
-        }
-        end = run.start + run.len;
-    }
-    for stream in &streams {
-        entropy::encode(stream, out);
-    }
-}
-
-/// Reads runs, which all lie in a column of `len` values and copy only from within it.
-pub fn read(cursor: &mut Cursor<'_>, len: usize) -> Result<Vec<Run>, DecodeError> {
-    let count = cursor.varint(len)?;
-    let kinds = entropy::decode::<u32>(cursor, count)?;
-    let gaps = entropy::decode::<u32>(cursor, count)?;
-    let lens = entropy::decode::<u32>(cursor, count)?;
-    let has_distance = |kind: u32| kind & (kind::FILL | kind::SAME_DISTANCE) == 0;
-    let distances = kinds.iter().filter(|&&kind| has_distance(kind)).count();
-    let distances = entropy::decode::<u32>(cursor, distances)?;
-    let mut distances = distances.iter();
-    let mut runs = Vec::with_capacity(count);
-    let (mut end, mut distance) = (0, 0);
-    for ((&kind, &gap), &extra) in kinds.iter().zip(gaps.iter()).zip(lens.iter()) {
-        if has_distance(kind) {
-            distance = distances.next().copied().unwrap_or(0);
-        }
-        let start = end + u64::from(gap);
-        end = start + u64::from(extra) + 1;
-        let back = u64::from(distance) + if kind & kind::MIRRORED == 0 { 0 } else { extra.into() };
-        let copies = kind & !kind::SAME_DISTANCE < kind::FILL && distance > 0 && back <= start;
-        if end > len as u64 || !(copies || kind == kind::FILL) {
-            return Err(DecodeError("run outside its column"));
-        }
-        runs.push(Run {
-            start: start as u32,
-            len: extra + 1,
-            distance,
-            kind: kind & !kind::SAME_DISTANCE,
-        });
-    }
-    Ok(runs)
+    Some((fill, edges.as_chunks().0.iter().map(run).take(MAX_RUNS).collect()))
 }

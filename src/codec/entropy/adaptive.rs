@@ -6,6 +6,18 @@ const TOTAL: i32 = 1 << PRECISION;
 /// After this many symbols a distribution learns no slower.
 const SETTLED: u32 = 500;
 
+/// For each symbol, the distribution that is as sure of it as one can be.
+static CERTAIN: [[i32; SYMBOLS]; SYMBOLS] = {
+    let mut all = [[0; SYMBOLS]; SYMBOLS];
+    let mut index = 0;
+    while index < SYMBOLS * SYMBOLS {
+        let (symbol, at) = (index / SYMBOLS, index % SYMBOLS);
+        all[symbol][at] = at as i32 + 1 + if at >= symbol { TOTAL - SYMBOLS as i32 } else { 0 };
+        index += 1;
+    }
+    all
+};
+
 /// The cumulative frequencies of one context.
 #[derive(Clone)]
 #[repr(align(64))]
@@ -25,12 +37,12 @@ impl Distribution {
     /// The symbol's start and width, as they were before it is learnt from.
     #[inline(always)]
     fn take(&mut self, symbol: usize) -> (u64, u64) {
-        let start = if symbol == 0 { 0 } else { self.ends[(symbol - 1) % SYMBOLS] };
+        // The last end is the total, which this wraps to the first start.
+        let start = self.ends[(symbol + SYMBOLS - 1) % SYMBOLS] & (TOTAL - 1);
         let width = self.ends[symbol % SYMBOLS] - start;
         let rate = (self.seen + 12).ilog2();
         self.seen += u32::from(self.seen < SETTLED);
-        for (at, end) in (0..).zip(&mut self.ends) {
-            let target = at + 1 + if at >= symbol as i32 { TOTAL - 16 } else { 0 };
+        for (end, target) in self.ends.iter_mut().zip(&CERTAIN[symbol % SYMBOLS]) {
             *end += (target - *end) >> rate;
         }
         (start as u64, width as u64)
@@ -103,7 +115,9 @@ impl<'a> RangeDecoder<'a> {
     pub fn take(&mut self, distribution: &mut Distribution) -> usize {
         let unit = self.range >> PRECISION;
         let point = (self.code / unit).min(TOTAL as u64 - 1) as i32;
-        let symbol = distribution.ends.iter().map(|&end| u32::from(end <= point)).sum::<u32>();
+        // Sign bits, because the compiler takes a vector of comparisons apart lane by lane.
+        let passed = |&end: &i32| (end - 1).wrapping_sub(point) as u32 >> 31;
+        let symbol = distribution.ends.iter().map(passed).sum::<u32>();
         let (start, width) = distribution.take(symbol as usize);
         self.code -= unit * start;
         self.range = unit * width;

@@ -11,6 +11,8 @@ use crate::codec::lane::{Lane, vectorised};
 use crate::codec::scratch::Scratch;
 
 pub const GROUP: usize = 16;
+/// Groups packed at once, into rows that stay in the cache.
+const BATCH: usize = 64;
 
 /// A group's header is twice its width, plus this if any word has a flipped sign.
 const FLIPS: u32 = 1;
@@ -51,26 +53,39 @@ pub fn cost<W: Lane>(group: &[W; GROUP], shift: u32) -> f64 {
 /// Appends whole groups whose words all end in `shift` zeros.
 pub fn encode<W: Lane>(groups: &[[W; GROUP]], shift: u32, out: &mut Vec<u8>) {
     let mut headers = Scratch::<u32>::new(groups.len());
-    let mut rows = Scratch::<W>::new((groups.len() + 1) * GROUP);
-    let bits = vectorised!(pack(groups, shift, &mut headers, rows.as_chunks_mut().0));
-    tabled::encode(&headers, out);
-    let rows = &mut rows[..bits.div_ceil(W::BITS as usize) * GROUP];
-    if cfg!(target_endian = "big") {
-        rows.iter_mut().for_each(|word| *word = W::load(bytemuck::bytes_of(word), false));
+    let start = out.len();
+    out.extend([0; 4]);
+    let mut rows = [[W::ZERO; GROUP]; BATCH + 1];
+    let mut filled = 0;
+    for (groups, headers) in groups.chunks(BATCH).zip(headers.chunks_mut(BATCH)) {
+        let bits = vectorised!(pack(groups, shift, filled, headers, &mut rows));
+        put_rows(&mut rows[..bits / W::BITS as usize], out);
+        (rows[0], filled) = (rows[bits / W::BITS as usize], bits % W::BITS as usize);
     }
-    out.extend_from_slice(bytemuck::cast_slice(rows));
+    put_rows(&mut rows[..filled.min(1)], out);
+    let len = (out.len() - start - 4) as u32;
+    out[start..start + 4].copy_from_slice(&len.to_le_bytes());
+    tabled::encode(&headers, out);
 }
 
-/// Returns the bits in each of the sixteen streams.
+fn put_rows<W: Lane>(rows: &mut [[W; GROUP]], out: &mut Vec<u8>) {
+    let words = rows.as_flattened_mut();
+    if cfg!(target_endian = "big") {
+        words.iter_mut().for_each(|word| *word = W::load(bytemuck::bytes_of(word), false));
+    }
+    out.extend_from_slice(bytemuck::cast_slice(words));
+}
+
+/// Goes on from bit `position` of the first row, and returns where it got to.
 #[inline(always)]
 fn pack<W: Lane>(
     groups: &[[W; GROUP]],
     shift: u32,
+    mut position: usize,
     headers: &mut [u32],
     rows: &mut [[W; GROUP]],
 ) -> usize {
-    let mut pending = [W::ZERO; GROUP];
-    let mut position = 0;
+    let mut pending = rows[0];
     for (group, slot) in groups.iter().zip(headers) {
         *slot = header(group, shift);
         let (width, flips) = (*slot / 2, *slot & FLIPS);
@@ -102,6 +117,8 @@ impl<'a> Decoder<'a> {
         groups: usize,
         shift: u32,
     ) -> Result<Self, DecodeError> {
+        let len = cursor.word::<u32>()?;
+        let rows = cursor.take(len as usize)?;
         let mut headers = Scratch::<u32>::new(groups);
         let mut decoder = tabled::Decoder::new(cursor, groups)?;
         decoder.read(&mut headers);
@@ -110,7 +127,9 @@ impl<'a> Decoder<'a> {
             return Err(DecodeError("group wider than its words"));
         }
         let bits: u32 = headers.iter().map(|header| header / 2).sum();
-        let rows = cursor.take(bits.div_ceil(W::BITS) as usize * GROUP * W::BYTES)?;
+        if rows.len() != bits.div_ceil(W::BITS) as usize * GROUP * W::BYTES {
+            return Err(DecodeError("packed words of the wrong length"));
+        }
         Ok(Self { headers, done: 0, rows, position: 0, shift })
     }
 

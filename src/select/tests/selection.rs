@@ -1,0 +1,121 @@
+//! The sniffer finds layouts, and the selector follows the user and the data.
+
+use fastrand::Rng;
+
+use super::{EFFORTS, checked, compressor, round_trip, sample, settings};
+use crate::codec::layout::Layout;
+use crate::codec::search::Search;
+use crate::codec::{self, registry};
+use crate::select::shape::Content;
+use crate::select::sniff::{Region, sniff};
+use crate::select::{Compressor, Effort, FileMemory};
+
+/// The longest region.
+pub fn main_region(bytes: &[u8], effort: Effort) -> Region {
+    let regions = sniff(bytes, &mut None, Search::new(effort.depth()));
+    regions.into_iter().max_by_key(|region| region.range.len()).expect("a region")
+}
+
+/// Records of `dim` floats that each wander on a scale of their own, behind `offset` bytes.
+fn records(width: u8, big_endian: bool, dim: usize, offset: usize) -> Vec<u8> {
+    let mut rng = Rng::with_seed(dim as u64);
+    let mut levels: Vec<f64> = (0..dim).map(|_| 10f64.powf(rng.f64() * 8.0 - 4.0)).collect();
+    let mut bytes = vec![0x55; offset];
+    for at in 0..12_000 {
+        levels[at % dim] *= 1.0 + (rng.f64() - 0.5) * 0.001 * 4f64.powi((at % dim % 3) as i32 - 1);
+        let mut value = match width {
+            8 => levels[at % dim].to_le_bytes().to_vec(),
+            _ => (levels[at % dim] as f32).to_le_bytes().to_vec(),
+        };
+        if big_endian {
+            value.reverse();
+        }
+        bytes.extend(value);
+    }
+    bytes
+}
+
+const FLOATS: [(u8, bool); 4] = [(4, false), (4, true), (8, false), (8, true)];
+
+#[test]
+fn type_byte_order_and_alignment_are_found_from_the_bytes() {
+    for (effort, (width, big_endian)) in
+        EFFORTS.into_iter().flat_map(|effort| FLOATS.map(|float| (effort, float)))
+    {
+        for offset in 0..usize::from(width) {
+            let region = main_region(&records(width, big_endian, 1, offset), effort);
+            assert_eq!(region.content, Content::Numbers(Layout::array(width, big_endian)));
+            assert_eq!(region.range.start, offset);
+        }
+    }
+}
+
+#[test]
+fn mpc_gets_each_dim_from_the_sniffer() {
+    for (dim, (width, big_endian)) in (1..=32).flat_map(|dim| FLOATS.map(|float| (dim, float))) {
+        let layout =
+            main_region(&records(width, big_endian, dim, 3), Effort::Fast).content.layout();
+        assert_eq!(usize::from(registry::mpc_dim(&layout)), dim, "{layout}");
+    }
+}
+
+#[test]
+fn a_forced_codec_is_used_for_every_kind_of_float() {
+    for name in ["alp", "gfpc", "fzip", "mpc", "shuffle", "columns"] {
+        for (width, big_endian) in FLOATS {
+            let bytes = records(width, big_endian, 1, 5);
+            let payload = round_trip(settings(Effort::Default, Some(name)), &bytes);
+            let found = codec::describe(&payload, bytes.len()).expect(name);
+            assert_eq!(found.codec, name);
+            assert!(
+                found.detected.starts_with(&Layout::array(width, big_endian).to_string()),
+                "{found:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_forced_codec_gives_way_to_raw_where_it_would_grow_the_data() {
+    let bytes = sample("random");
+    for name in codec::names() {
+        let payload = round_trip(settings(Effort::Default, Some(name)), &bytes);
+        assert_eq!(codec::describe(&payload, bytes.len()).expect(name).codec, "raw");
+    }
+}
+
+#[test]
+fn an_unknown_codec_is_an_error() {
+    let error = Compressor::new(settings(Effort::Default, Some("zip"))).err().expect("an error");
+    assert!(error.to_string().contains("zip"));
+}
+
+#[test]
+fn a_file_that_changes_kind_is_not_held_to_its_last_choice() {
+    let chunks =
+        ["atoms", "grid", "prose", "table", "prices", "mirror", "noise-f32", "atoms"].map(sample);
+    for effort in EFFORTS {
+        let (compressor, mut memory) = (compressor(settings(effort, None)), FileMemory::default());
+        for (index, chunk) in chunks.iter().enumerate() {
+            let afresh = round_trip(settings(effort, None), chunk).len();
+            let in_turn = checked(&compressor, chunk, &mut memory).len();
+            assert!(
+                in_turn * 100 <= afresh * 103,
+                "{effort:?} chunk {index}: {in_turn} > {afresh}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_files_next_chunk_takes_the_last_choice_without_a_contest() {
+    let (compressor, mut memory) =
+        (compressor(settings(Effort::Default, None)), FileMemory::default());
+    let bytes = records(8, false, 3, 0);
+    let (first, second) = bytes.split_at(bytes.len() / 2 + 4);
+    let choice =
+        |chunk, memory: &FileMemory| compressor.plan(chunk, &mut memory.clone()).pop()?.codec;
+    assert_eq!(choice(first, &memory), None);
+    checked(&compressor, first, &mut memory);
+    assert_eq!(choice(second, &memory), Some(registry::Codec::Columns));
+}
