@@ -21,6 +21,16 @@ fn a_file_renamed_over_another_shows_at_once() {
 }
 
 #[test]
+fn a_stored_file_is_on_the_disk_before_it_replaces_another() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("strace -f -qq -e trace=pwrite64,fdatasync,renameat,renameat2 -P $PWD/store -P $PWD/store/new -o calls \
+        floatfs run store mnt -- sh -c 'echo old > mnt/state; seq 99999 > mnt/new; mv mnt/new mnt/state'");
+    let calls = sandbox
+        .sh(r"grep -oE '(pwrite64|fdatasync|renameat)2?\(' calls | tail -n 3 | tr -d '2(\n'");
+    assert_eq!(calls, "pwrite64fdatasyncrenameat");
+}
+
+#[test]
 fn rename_flags_and_directory_renames_work() {
     let sandbox = Sandbox::mounted("");
     sandbox.sh("mkdir -p mnt/d/e; echo 1 > mnt/d/e/a; echo 22 > mnt/b");

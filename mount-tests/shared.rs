@@ -157,7 +157,9 @@ fn two_mounts_without_shared_take_turns_and_never_corrupt_a_file() {
     sandbox.sh("mkdir mnt/sub b; floatfs mount store/sub b -o log=log; seq 99999 > mnt/sub/a");
     sandbox.try_sh("exec 3>> mnt/sub/a; echo intruder >> b/a").fails(1, &["busy"]);
     assert!(sandbox.log().contains("-o shared"));
-    sandbox.sh("echo second >> b/a; floatfs unmount b; floatfs verify store");
+    // A reader holds the file on `mnt`, whose kernel inode so keeps the old size.
+    sandbox.sh("exec 3< mnt/sub/a; echo second >> b/a; echo third >> mnt/sub/a");
+    sandbox.sh("floatfs unmount b; floatfs verify store");
     sandbox.remount("");
-    sandbox.sh("cmp mnt/sub/a <(seq 99999; echo second)");
+    sandbox.sh("cmp mnt/sub/a <(seq 99999; echo second; echo third)");
 }

@@ -17,7 +17,7 @@ def in_child(action):
             os._exit(action(os.open(second, os.O_RDWR)) or 0)
         except (BlockingIOError, PermissionError):
             os._exit(11)
-        except BaseException:
+        finally:
             os._exit(99)
     return lambda: os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 

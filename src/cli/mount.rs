@@ -8,6 +8,7 @@ use clap::error::ErrorKind;
 
 use super::Exit;
 use super::logging::Sink;
+use super::output::complain;
 use crate::fuse::daemon::{self, Checked, Mounted};
 use crate::fuse::options::MountOptions;
 use crate::sys;
@@ -111,7 +112,14 @@ fn serve(mounted: Mounted, sink: Sink) -> Exit {
 
 pub fn run(args: Args) -> Result<Exit> {
     if !args.foreground {
-        return args.target.mount_in_background().map(|_| Exit::Success);
+        let directory = std::env::current_dir();
+        let point = args.target.mount_in_background()?;
+        if directory.is_ok_and(|directory| directory.starts_with(&point)) {
+            complain(
+                "mounted, but your shell is still in the directory underneath: run `cd \"$PWD\"`",
+            );
+        }
+        return Ok(Exit::Success);
     }
     let (checked, sink) = args.target.check(true)?;
     Ok(serve(checked.mount()?, sink))

@@ -139,8 +139,18 @@ impl Fs {
         }
         let (mut open, keep_cache) = match known {
             Some(open) => {
+                let known_size = open.file.size();
                 if first_writer || self.is_shared() {
                     open.file.refresh();
+                }
+                // Another mount has written since our readers opened it. The kernel would append at the old size.
+                if first_writer
+                    && !self.is_shared()
+                    && (open.file.size() != known_size || node.state.lock().retired)
+                {
+                    disk.unclaim();
+                    self.nodes.retire(node);
+                    return Err(Errno::STALE.into());
                 }
                 (open, true)
             }

@@ -12,6 +12,7 @@ use super::locate::{Fd, open_path, stat, stat_at};
 use super::nodes::{Identity, Node, NodeId};
 use super::{Attr, Caller, Fs, Opened};
 use crate::error::{Errno, Result};
+use crate::store::{self, BLOCK, Disk, FileDisk, Flush};
 use crate::sys::{self, fd_path};
 
 /// What to make.
@@ -192,6 +193,24 @@ impl Fs {
         Ok(())
     }
 
+    /// Programs replace a checkpoint by renaming a new one over it, often with no fsync, and ext4
+    /// keeps that safe. Here the rename could reach the disk before the new file's header.
+    fn secure(&self, node: &Arc<Node>) -> Result<()> {
+        if !node.is_file() || self.is_shared() {
+            return Ok(());
+        }
+        let fd = self.locate(node)?;
+        if stat(&fd)?.stx_size <= BLOCK {
+            return Ok(());
+        }
+        let gate = node.gate.lock();
+        // Renaming needs no right to read, so a file that cannot be opened goes as it is.
+        let Ok(file) = self.reopen(&fd, OFlags::RDONLY, true) else { return Ok(()) };
+        drop(gate);
+        let disk = FileDisk::reading(file);
+        if store::has_own_format(&disk)? { disk.sync(Flush::Data) } else { Ok(()) }
+    }
+
     pub fn rename(
         &self,
         from: (NodeId, &OsStr),
@@ -201,6 +220,9 @@ impl Fs {
         let ((from_parent, from_dir), (to_parent, to_dir)) =
             (self.locate_id(from.0)?, self.locate_id(to.0)?);
         let (moved, replaced) = (self.pin(&from_dir, from.1), self.pin(&to_dir, to.1));
+        if let (Some(moved), Some(_)) = (&moved, &replaced) {
+            self.secure(&moved.node)?;
+        }
         if flags.is_empty() {
             rustix::fs::renameat(&from_dir, from.1, &to_dir, to.1)?;
         } else {

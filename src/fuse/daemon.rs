@@ -18,7 +18,7 @@ use super::{mountpoint, store_dir};
 use crate::engine::{Config, Engine};
 use crate::fs::{self, Fs};
 use crate::store::{Access, ClientCache};
-use crate::sys::mounts::{self, Reach};
+use crate::sys::mounts::{self, Mount, Reach};
 
 /// Requests wait for the budget and for syncs, so there are more of these threads than CPUs.
 const SESSION_THREADS: usize = 8;
@@ -88,7 +88,7 @@ pub fn check(store: &Path, point: &Path, options: MountOptions) -> Result<Checke
 pub struct Mounted {
     session: Session<Adapter>,
     link: Link,
-    point: PathBuf,
+    mount: Mount,
     signals: Signals,
 }
 
@@ -128,14 +128,14 @@ impl Checked {
             }
         })?;
         link.notifier.get_or_init(|| session.notifier());
-        if let Some(mount) = mounts::floatfs_at(&self.point)? {
-            // Only root may, and it only makes reading faster.
-            let _ = std::fs::write(
-                format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
-                READ_AHEAD_KIB,
-            );
-        }
-        Ok(Mounted { session, link, point: self.point, signals })
+        let mount =
+            mounts::floatfs_at(&self.point)?.context("the mount is not in the mount table")?;
+        // Only root may, and it only makes reading faster.
+        let _ = std::fs::write(
+            format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
+            READ_AHEAD_KIB,
+        );
+        Ok(Mounted { session, link, mount, signals })
     }
 }
 
@@ -153,7 +153,7 @@ impl Mounted {
     /// Returns once the store is unmounted and everything is on the disk. An error tells of a
     /// write that failed at any time.
     pub fn serve(self) -> Result<()> {
-        let Self { session, link, point, mut signals } = self;
+        let Self { session, link, mount, mut signals } = self;
         let (ended, end) = crossbeam::channel::unbounded();
         let (on_signal, signalled) = (link.clone(), ended.clone());
         std::thread::Builder::new()
@@ -161,7 +161,7 @@ impl Mounted {
             .spawn(move || ended.send(session.run()))?;
         std::thread::Builder::new().name("signals".into()).spawn(move || {
             signals.forever().find(|signal| *signal != SIGXFSZ);
-            leave(&on_signal, &point);
+            leave(&on_signal, &mount);
             signalled.send(Ok(()))
         })?;
         let served = end.recv()?;
@@ -177,10 +177,13 @@ impl Mounted {
 
 /// Unmounts on a signal. Programs that still use the mount get errors from then on, but what they
 /// wrote before is fetched from the kernel's cache.
-fn leave(link: &Link, point: &Path) {
+fn leave(link: &Link, mount: &Mount) {
     let fetch = || link.fs.written_nodes().into_iter().for_each(|id| link.purge_pages(id));
     fetch();
-    if let Err(error) = mountpoint::unmount(point, true) {
+    // After a lazy unmount, what is there now is somebody else's.
+    let ours =
+        matches!(mounts::floatfs_at(&mount.point), Ok(Some(now)) if now.device == mount.device);
+    if ours && let Err(error) = mountpoint::unmount(&mount.point, true) {
         log::warn!("{error:#}");
     }
     fetch();

@@ -110,6 +110,7 @@ fn lock_fix(mount: &Mount) -> Option<&'static str> {
         "nfs" | "nfs4" if has("nolock") || has("local_lock=all") || has("local_lock=posix") => {
             Some("Mount NFS with -o lock,local_lock=none")
         }
+        "gfs2" | "ocfs2" if has("localflocks") => Some("Mount it without -o localflocks"),
         "cifs" | "smb3" if has("nobrl") => Some("Mount it without -o nobrl"),
         "fuse.sshfs" => Some("No mount option gives sshfs such locks"),
         _ => None,

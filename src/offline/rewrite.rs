@@ -78,7 +78,7 @@ pub fn write_plain(source: &mut ChunkReader, target: &File, progress: Progress<'
         progress(bytes.len() as u64)
     })?;
     ensure!(
-        !store::is_misleading(&FileDisk::reading(target.try_clone()?))?,
+        !store::has_own_format(&FileDisk::reading(target.try_clone()?))?,
         "its content is itself a stored file, and would be taken for one; `floatfs cat` prints it"
     );
     Ok(())

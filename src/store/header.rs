@@ -186,8 +186,8 @@ pub fn logical_size(disk: &dyn Disk) -> Result<u64> {
     })
 }
 
-/// Whether these bytes, left as a plain file, would not read as themselves through a mount.
-pub fn is_misleading(disk: &dyn Disk) -> Result<bool> {
+/// Whether the file begins with a header or ends with a mark, and so does not read as its bytes.
+pub fn has_own_format(disk: &dyn Disk) -> Result<bool> {
     match probe(disk) {
         Ok(Probe::Plain { marked, .. }) => Ok(marked),
         Err(error @ Error::Os(_)) => Err(error),

@@ -340,6 +340,8 @@ impl Stored {
             free: self.heap.space.largest(LISTED_EXTENTS),
         };
         self.header.write(&*disk).map_err(CommitError::Lost)?;
+        // Left alone, the kernel would hold the header for half a minute.
+        disk.will_sync(0..HEAD as u64);
         self.heap.committed = self.header.stamp;
         (self.changed, self.state) = (false, HeaderState::Written);
         Ok(())
