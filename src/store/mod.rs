@@ -110,6 +110,8 @@ pub fn is_zero(bytes: &[u8]) -> bool {
 
 /// XXH3, 64 bits.
 pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
+    // A fuzzer cannot guess checksums, and would never get past them.
+    let bytes = if cfg!(fuzzing) { &[] } else { bytes };
     twox_hash::XxHash3_64::oneshot_with_seed(seed, bytes)
 }
 
