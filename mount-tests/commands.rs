@@ -174,6 +174,20 @@ fn mount_8_and_fstab_lines_work_and_findmnt_shows_the_store() {
 }
 
 #[test]
+fn a_daemon_in_the_background_logs_to_syslog() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir dev; mount -t tmpfs none dev; mknod dev/fuse c 10 229; mknod dev/null c 1 3");
+    let syslog = std::os::unix::net::UnixDatagram::bind(sandbox.path("dev/log")).unwrap();
+    let job = "FLOATFS_PANIC_IN=mkdir floatfs run store mnt -- mkdir mnt/a";
+    sandbox.try_sh(&format!("unshare -m sh -c 'mount --bind dev /dev; {job}'")).fails(1, &[]);
+    syslog.set_nonblocking(true).unwrap();
+    let mut line = [0; 1000];
+    let len = syslog.recv(&mut line).unwrap();
+    let line = String::from_utf8_lossy(&line[..len]);
+    assert!(line.starts_with("<27>") && line.contains("floatfs: panicked"), "{line}");
+}
+
+#[test]
 fn the_man_page_and_completions_cover_every_subcommand() {
     let sandbox = Sandbox::new();
     sandbox.sh("floatfs man plain; floatfs completions bash > completions; bash -n completions");

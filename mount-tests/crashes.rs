@@ -150,6 +150,15 @@ fn a_full_disk_is_reported_and_deleting_makes_room_again() {
 }
 
 #[test]
+fn an_exhausted_quota_reaches_the_writer() {
+    let sandbox = Sandbox::new();
+    sandbox.write("plain/a", floats(2 * MIB, 1));
+    let over_quota = "strace -f -o /dev/null -e trace=pwrite64 -e inject=pwrite64:error=EDQUOT";
+    let ran = sandbox.try_sh(&format!("{over_quota} floatfs run store mnt -- cp plain/a mnt"));
+    ran.fails(1, &["cp: failed to close 'mnt/a': Disk quota exceeded"]);
+}
+
+#[test]
 fn run_fails_when_its_command_ignored_a_failed_write() {
     let sandbox = Sandbox::new();
     sandbox.use_small_disk("8M");

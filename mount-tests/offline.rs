@@ -89,6 +89,17 @@ fn a_kill_at_any_change_of_a_name_loses_nothing_and_the_next_run_finishes() {
 }
 
 #[test]
+fn an_interrupt_leaves_nothing_behind_and_the_next_run_goes_on() {
+    let sandbox = tree();
+    let interrupted =
+        "strace -f -o /dev/null -e inject=fchown:signal=INT:when=1 floatfs pack -j 1 store";
+    sandbox.try_sh(interrupted).fails(1, &["packed 1 files", "interrupted"]);
+    assert_eq!(metadata(&sandbox, "store"), metadata(&sandbox, "plain"));
+    assert!(sandbox.sh("floatfs pack store").starts_with("packed 2 files"));
+    assert_same_content(&sandbox);
+}
+
+#[test]
 fn running_out_of_space_skips_the_file_and_leaves_it_whole() {
     let sandbox = Sandbox::new();
     sandbox.use_small_disk("16M");

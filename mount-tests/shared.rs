@@ -151,6 +151,21 @@ fn two_shared_mounts_of_a_local_store() {
 }
 
 #[test]
+fn a_filesystem_without_locks_is_refused_with_the_option_that_fixes_it() {
+    let sandbox = Sandbox::new();
+    // Locks that fail, and locks that always succeed.
+    for fault in ["error=ENOLCK", "error=ENOSYS", "retval=0"] {
+        let mount = format!(
+            "strace -o /dev/null -e inject=fcntl:{fault} floatfs mount store mnt -o shared"
+        );
+        sandbox
+            .try_sh(&mount)
+            .fails(1, &["no locks that hold between machines", "-o flock", "local_lock=none"]);
+        assert_eq!(sandbox.sh("ls -A store"), "");
+    }
+}
+
+#[test]
 fn two_mounts_without_shared_take_turns_and_never_corrupt_a_file() {
     let sandbox = Sandbox::mounted("");
     // The lock on the store cannot see a mount of one of its subdirectories, or one on another node.

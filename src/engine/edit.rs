@@ -58,7 +58,9 @@ impl File {
             if stored.chunk_size() != size {
                 return None;
             }
-            if stored.plan(chunk, &parts(dirty, size, chunk)).ok()? == Plan::Merge {
+            if stored.plan(chunk, &parts(dirty, size, chunk), self.core.config.access).ok()?
+                == Plan::Merge
+            {
                 merge_with = Some(base(stored, chunk).ok()?);
             }
         }
@@ -120,7 +122,7 @@ impl File {
             if parts.is_empty() {
                 continue;
             }
-            let plan = stored.plan(chunk, &parts)?;
+            let plan = stored.plan(chunk, &parts, self.core.config.access)?;
             let needed = if plan == Plan::Merge { Some(stored.entry(chunk)?) } else { None };
             let fits = |edit: &Edit| {
                 (edit.chunk_size, edit.chunk, edit.merged) == (chunk_size, chunk, needed)

@@ -53,11 +53,13 @@ impl File {
             let mut state = self.state.lock();
             let ready =
                 state.queue.iter().take(BATCH).take_while(|slot| slot.edits.is_some()).count();
-            let can_wait = self.is_shared() && !urgent && state.draining == 0 && ready < BATCH;
+            let hurried = urgent || state.draining > 0 || ready == BATCH;
+            // Writers that wait for the budget cannot fill the batch.
+            let starved = || ready == state.queue.len() && self.core.budget.has_waiters();
             if ready == 0
                 || state.storing
                 || state.stalled.is_some()
-                || can_wait && !self.core.budget.has_waiters()
+                || self.is_shared() && !hurried && !starved()
             {
                 return;
             }

@@ -10,12 +10,14 @@ use rangemap::RangeSet;
 
 use super::body::{Body, Link, offset_of};
 use super::record::{HEAD_LEN, Piece, Record};
-use super::{ChunkNo, ChunkSize};
+use super::{Access, ChunkNo, ChunkSize};
 use crate::codec;
 use crate::error::{Error, Result};
 
 /// The most records in one chain.
 pub const MAX_CHAIN: usize = 64;
+/// The most records that a complete chunk of a shared store is left in.
+const SHARED_PARTS: usize = 16;
 /// Hidden bytes that are never worth a merge.
 const FREE_WASTE: usize = 8 << 10;
 
@@ -34,7 +36,12 @@ pub enum Plan {
 
 impl Plan {
     /// `chain` is newest first.
-    pub(super) fn choose(chain: &[Record], new: &[Range<usize>], chunk_size: ChunkSize) -> Self {
+    pub(super) fn choose(
+        chain: &[Record],
+        new: &[Range<usize>],
+        chunk_size: ChunkSize,
+        access: Access,
+    ) -> Self {
         let fresh: RangeSet<usize> = new.iter().cloned().collect();
         let hidden = |record: &&Record| fresh.gaps(&record.part).next().is_none();
         let kept = &chain[chain.iter().take_while(hidden).count()..];
@@ -48,9 +55,13 @@ impl Plan {
         let held = kept.iter().map(|record| record.part.len()).sum::<usize>() + covered(&fresh);
 
         // A chunk that was filled bit by bit is compressed whole once, when it is complete.
-        let completed = visible == chunk_size.bytes() && (1..visible).contains(&covered_before);
+        // On a shared store that takes it across the network twice more, so a few parts may stay.
+        let records = kept.len() + new.len();
+        let completed = visible == chunk_size.bytes()
+            && (1..visible).contains(&covered_before)
+            && (access == Access::Exclusive || records > SHARED_PARTS);
         let wasteful = held - visible > FREE_WASTE.max(visible / 8);
-        if completed || wasteful || kept.len() + new.len() > MAX_CHAIN {
+        if completed || wasteful || records > MAX_CHAIN {
             Self::Merge
         } else {
             Self::Patch(kept.first().map(|record| record.link))

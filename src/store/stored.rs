@@ -15,7 +15,7 @@ use super::header::{HEAD, Header, LISTED_EXTENTS, SECTOR, SITES};
 use super::index::{Entry, Index, NodeSink, Place};
 use super::record::Piece;
 use super::space::Space;
-use super::{ChunkNo, ChunkSize, Disk, Flush};
+use super::{Access, ChunkNo, ChunkSize, Disk, Flush};
 use crate::error::{Error, Result};
 
 /// Less free space than this is not worth a system call to give back.
@@ -215,7 +215,7 @@ impl Stored {
     }
 
     /// How to store these sorted, disjoint parts of a chunk.
-    pub fn plan(&mut self, chunk: ChunkNo, parts: &[Range<usize>]) -> Result<Plan> {
+    pub fn plan(&mut self, chunk: ChunkNo, parts: &[Range<usize>], access: Access) -> Result<Plan> {
         let size = self.chunk_size();
         let in_file = self.size.saturating_sub(size.start(chunk)).min(size.bytes() as u64);
         if matches!(parts, [only] if only.start == 0 && only.end as u64 >= in_file) {
@@ -223,7 +223,7 @@ impl Stored {
             return Ok(Plan::Patch(None));
         }
         let chain = self.source(chunk)?.map(|source| source.records()).transpose()?;
-        Ok(Plan::choose(&chain.unwrap_or_default(), parts, size))
+        Ok(Plan::choose(&chain.unwrap_or_default(), parts, size, access))
     }
 
     /// Makes `pieces`, oldest first, the top of a chunk's chain. `below` is the record of the

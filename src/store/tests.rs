@@ -39,7 +39,9 @@ fn sample() -> (Vec<u8>, Vec<u8>) {
             .unwrap();
     }
     let (at, patch) = (40 * CHUNK + 10, b"patched");
-    let Ok(Plan::Patch(below)) = stored.plan(ChunkNo(40), std::slice::from_ref(&(10..17))) else {
+    let Ok(Plan::Patch(below)) =
+        stored.plan(ChunkNo(40), std::slice::from_ref(&(10..17)), Access::Exclusive)
+    else {
         panic!()
     };
     stored.put(ChunkNo(40), below, &mut [Zstd.encode(at as u64, patch)]).unwrap();
