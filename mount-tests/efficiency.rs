@@ -36,6 +36,30 @@ fn a_thousand_dirty_files_stay_within_the_memory_budget() {
 }
 
 #[test]
+fn many_readers_and_truncations_at_once_stay_within_the_memory_budget() {
+    let sandbox = Sandbox::mounted("cache=4M,dirty=8M,workers=2");
+    let data = floats(8 * MIB, 1);
+    std::thread::scope(|scope| {
+        for seed in 0..12 {
+            let (sandbox, data) = (&sandbox, &data);
+            scope.spawn(move || {
+                let (file, mut random) =
+                    (sandbox.open(format!("mnt/{seed}")), fastrand::Rng::with_seed(seed));
+                file.write_all_at(data, 0).unwrap();
+                for cut in 1..12 {
+                    file.set_len((data.len() - cut * 8000) as u64).unwrap();
+                    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+                    file.read_exact_at(&mut vec![0; 3 * MIB], random.u64(..4 << 20)).unwrap();
+                }
+            });
+        }
+    });
+    let peak = sandbox.daemon("mnt").peak_memory();
+    println!("{} MiB", peak / MIB);
+    assert!(peak < (4 + 8 + 64) * MIB, "{} MiB", peak / MIB);
+}
+
+#[test]
 fn listing_decodes_nothing_and_a_small_read_decodes_one_chunk() {
     let sandbox = Sandbox::mounted("");
     sandbox.write("mnt/a", floats(16 * MIB, 1));

@@ -43,7 +43,6 @@ pub struct UnpackArgs {
 }
 
 pub fn pack(args: PackArgs) -> Result<Exit> {
-    crate::sys::keep_large_allocations();
     let settings = Settings { effort: args.effort, ..Settings::default() };
     convert(
         &args.common,

@@ -16,6 +16,11 @@ thread_local! {
     static IDLE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Frees the calling thread's idle buffers. For threads that seldom run a codec.
+pub fn release() {
+    IDLE.with_borrow_mut(Vec::clear);
+}
+
 /// A slice aligned to a cache line. It starts with whatever its last user left in it.
 pub struct Scratch<T> {
     store: Vec<u8>,

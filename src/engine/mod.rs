@@ -82,6 +82,7 @@ pub struct Engine {
 
 impl Engine {
     pub fn start(config: Config) -> std::io::Result<Self> {
+        crate::sys::tune_allocator(config.workers.max(1));
         let core = Arc::new(Core {
             config,
             compressor: Compressor::new(config.settings)?,
@@ -114,6 +115,12 @@ impl Engine {
 
     pub fn status(&self) -> Status {
         Status::of(&self.core)
+    }
+
+    /// Frees what the calling thread kept from running codecs. Only workers do that often enough to
+    /// be worth the memory.
+    pub fn rest(&self) {
+        crate::codec::scratch::release();
     }
 
     /// Counts and logs a request that ended in a panic.

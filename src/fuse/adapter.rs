@@ -50,6 +50,7 @@ impl Adapter {
             );
             work(&self.link.fs)
         });
+        self.link.fs.engine().rest();
         if matches!(result, Err(Error::Panicked)) {
             self.link.fs.engine().note_panic(request);
         }

@@ -21,7 +21,7 @@ use crate::store::{Access, ClientCache};
 use crate::sys::mounts::{self, Mount, Reach};
 
 /// Requests wait for the budget and for syncs, so there are more of these threads than CPUs.
-const SESSION_THREADS: usize = 8;
+const SESSION_THREADS: usize = 6;
 const READ_AHEAD_KIB: &str = "1024";
 
 /// A mount that has passed every check that can be made before a thread starts.
@@ -146,7 +146,6 @@ fn prepare_process() {
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let _ = std::env::set_current_dir("/");
-    crate::sys::keep_large_allocations();
 }
 
 impl Mounted {

@@ -3,7 +3,6 @@
 //! Most chunks have one record. A small write adds a patch on top instead of compressing the
 //! chunk again, and [`Plan`] decides when patches have cost enough to be merged.
 
-use std::cell::RefCell;
 use std::ops::Range;
 
 use rangemap::RangeSet;
@@ -11,7 +10,7 @@ use rangemap::RangeSet;
 use super::body::{Body, Link, offset_of};
 use super::record::{HEAD_LEN, Piece, Record};
 use super::{Access, ChunkNo, ChunkSize};
-use crate::codec;
+use crate::codec::{self, scratch::Scratch};
 use crate::error::{Error, Result};
 
 /// The most records in one chain.
@@ -20,10 +19,6 @@ pub const MAX_CHAIN: usize = 64;
 const SHARED_PARTS: usize = 16;
 /// Hidden bytes that are never worth a merge.
 const FREE_WASTE: usize = 8 << 10;
-
-thread_local! {
-    static RECORD: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 /// How to store new bytes in a chunk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -123,28 +118,25 @@ impl ChunkSource {
     /// Decodes the chunk into `out`, which is a chunk long. Gives the length that it set; the rest
     /// of the chunk is zeros, and that part of `out` is left alone.
     pub fn decode(&self, out: &mut [u8]) -> Result<usize> {
-        RECORD.with_borrow_mut(|buf| {
-            let len = self.top.len as usize;
-            let plausible = HEAD_LEN..=HEAD_LEN + out.len() + codec::MAX_OVERHEAD;
-            if !self.top.chained && plausible.contains(&len) {
-                // The usual case takes one read.
-                buf.resize(buf.len().max(len), 0);
-                self.body.read_exact(&mut buf[..len], self.top.address)?;
-                let record = self.parse(buf, self.top)?;
-                record.check_payload(&buf[HEAD_LEN..len])?;
-                out[..record.part.start].fill(0);
-                record.decode(&buf[HEAD_LEN..len], out)?;
-                return Ok(record.part.end);
-            }
-            let records = self.records()?;
-            let end = records.iter().map(|record| record.part.end).max().unwrap_or(0);
-            out[..end].fill(0);
-            for record in records.iter().rev() {
-                record.read(&self.body, buf)?;
-                record.decode(&buf[HEAD_LEN..], out)?;
-            }
-            Ok(end)
-        })
+        let len = self.top.len as usize;
+        let plausible = HEAD_LEN..=HEAD_LEN + out.len() + codec::MAX_OVERHEAD;
+        if !self.top.chained && plausible.contains(&len) {
+            // The usual case takes one read.
+            let mut bytes = Scratch::new(len);
+            self.body.read_exact(&mut bytes, self.top.address)?;
+            let record = self.parse(&bytes, self.top)?;
+            record.check_payload(&bytes[HEAD_LEN..])?;
+            out[..record.part.start].fill(0);
+            record.decode(&bytes[HEAD_LEN..], out)?;
+            return Ok(record.part.end);
+        }
+        let records = self.records()?;
+        let end = records.iter().map(|record| record.part.end).max().unwrap_or(0);
+        out[..end].fill(0);
+        for record in records.iter().rev() {
+            record.decode(record.read_piece(&self.body)?.payload(), out)?;
+        }
+        Ok(end)
     }
 
     /// The chain as it is stored, oldest first, with checksums checked and nothing decoded.

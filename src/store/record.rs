@@ -112,13 +112,6 @@ impl Record {
         })
     }
 
-    /// Reads the record into `buf`, and checks the payload's checksum.
-    pub fn read(&self, body: &Body, buf: &mut Vec<u8>) -> Result<()> {
-        buf.resize(self.link.len as usize, 0);
-        body.read_exact(buf, self.link.address)?;
-        self.check_payload(&buf[HEAD_LEN..])
-    }
-
     pub fn check_payload(&self, payload: &[u8]) -> Result<()> {
         if hash(0, payload) == self.payload_hash {
             Ok(())
@@ -127,10 +120,11 @@ impl Record {
         }
     }
 
-    /// Reads the record without decoding it, to be stored again elsewhere.
+    /// Reads the record and checks its payload, without decoding it.
     pub fn read_piece(&self, body: &Body) -> Result<Piece> {
-        let mut record = Vec::new();
-        self.read(body, &mut record)?;
+        let mut record = vec![0; self.link.len as usize];
+        body.read_exact(&mut record, self.link.address)?;
+        self.check_payload(&record[HEAD_LEN..])?;
         let start = self.chunk_size.start(self.chunk);
         let range = start + self.part.start as u64..start + self.part.end as u64;
         Ok(Piece { range, plain_hash: self.plain_hash, record })

@@ -161,12 +161,15 @@ pub fn syslog(level: log::Level, message: &str) {
 
 /// Makes the allocator reuse chunk-sized blocks. Left alone it maps and unmaps each one, and the
 /// page faults cost more than a fast codec.
-pub fn keep_large_allocations() {
+///
+/// Each arena keeps as much as its threads once needed, so there are few: one for every four `workers`.
+pub fn tune_allocator(workers: usize) {
     #[cfg(target_env = "gnu")]
     // SAFETY: takes integers only.
     unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, workers.div_ceil(4) as i32);
         libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
     }
 }
 
