@@ -2,9 +2,10 @@
 
 use super::cost::{Probe, likeness};
 use super::shape::{Content, NOISE, Shape, WINDOW, is_text};
+
 use crate::codec::lane::vectorised;
 use crate::codec::layout::{Layout, MAX_FIELDS};
-use crate::codec::search::{Search, Stage};
+use crate::codec::search::{Search, Stage, jitter};
 
 /// The bytes that plain arrays are told apart on.
 const ARRAY_SAMPLE: usize = 320;
@@ -196,7 +197,11 @@ fn fields_share_values(array: &Shape, bytes: &[u8], fields: usize) -> bool {
 pub fn settle_order(shape: Shape, bytes: &[u8], range: std::ops::Range<usize>) -> Shape {
     const PLACES: usize = 8;
     let Some(mirror) = shape.mirror() else { return shape };
-    let places = || (0..PLACES).map(|place| range.start + range.len() * place / PLACES);
+    let places = || {
+        (0..PLACES).map(|place| {
+            range.start + range.len() * place / PLACES + jitter(place, range.len() / PLACES)
+        })
+    };
     let bits = |shape: &Shape| {
         let per_byte = places().map(|at| shape.cost(bytes, at, WINDOW / 4)).sum::<f32>();
         per_byte * shape.content.layout().stride() as f32 / PLACES as f32
@@ -214,7 +219,14 @@ pub fn settle_order(shape: Shape, bytes: &[u8], range: std::ops::Range<usize>) -
         counts.iter().map(|count| count * count).sum::<u32>()
     };
     let lead = bits(&shape) - bits(&mirror);
-    let reverse =
-        if lead.abs() > 0.3 { lead > 0.0 } else { collisions(&mirror) > collisions(&shape) };
+    let (ours, theirs) = (collisions(&shape), collisions(&mirror));
+    let is_aligned = |shape: &Shape| shape.origin.is_multiple_of(shape.content.layout().stride());
+    let reverse = if lead.abs() > 0.3 {
+        lead > 0.0
+    } else if ours.abs_diff(theirs) > ours / 32 {
+        theirs > ours
+    } else {
+        is_aligned(&mirror)
+    };
     if reverse { mirror } else { shape }
 }

@@ -65,7 +65,9 @@ impl Probe {
             zeros += u32::from(value == 0);
             used |= value;
         }
-        let is_float = floats * 4 > (self.count as u32 - zeros) * 3;
+        // Small 16-bit integers, read in the wrong order, would pass for half floats too.
+        let is_float =
+            floats * 4 > (self.count as u32 - zeros) * 3 && (self.width > 2 || used << 8 != 0);
         if !is_float && changes > 2 && classes + 3 * changes >= width * changes {
             // The low half of a decimal is noise, however often it happens to repeat.
             return width as f32 + FIELD_BITS;

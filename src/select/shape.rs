@@ -101,10 +101,10 @@ impl Shape {
         (at + offset - into, Content::Numbers(layout))
     }
 
-    /// For an array of floats, the one that has the same top bytes and the other byte order.
+    /// For an array, the one that has the same top bytes and the other byte order.
     pub fn mirror(&self) -> Option<Self> {
         let Content::Numbers(Layout { ref widths, big_endian }) = self.content else { return None };
-        let [width @ (4 | 8)] = widths[..] else { return None };
+        let [width @ 2..=8] = widths[..] else { return None };
         let origin = self.origin + if big_endian { 1 } else { usize::from(width) - 1 };
         Some(Self { content: Content::Numbers(Layout::array(width, !big_endian)), origin })
     }

@@ -112,7 +112,11 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
             shapes[0].0 = boundary(bytes, 0..at, &text, &shapes[0].1);
             shapes.insert(0, (0, text));
         }
-        walk(bytes, at, &mut shapes, &mut signature, search);
+        // Records can follow an array of their type without moving the signature, and an array's
+        // start is not always like the rest of it.
+        let recheck =
+            search.pick(if trust == TRUST { 128 << 10 } else { usize::MAX }, 128 << 10, 32 << 10);
+        walk(bytes, at, recheck, &mut shapes, &mut signature, search);
     }
 
     let mut shapes = bridge(shapes);
@@ -134,17 +138,17 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
 
 /// Adds each shape that starts after `at`, where the last of `shapes` holds, with its start.
 /// `reference` is the signature of the last place where the last shape was known to hold.
+/// It classifies after `recheck` bytes whatever the signature says, and then less and less often.
 fn walk(
     bytes: &[u8],
     mut at: usize,
+    mut recheck: usize,
     shapes: &mut Vec<(usize, Shape)>,
     reference: &mut Option<Signature>,
     search: Search,
 ) {
     let base_step = search.pick(16384, 6144, 2048);
     let (mut step, mut last_seen, mut classified) = (base_step, at, at);
-    // Records of one type can follow an array of that type without moving the signature.
-    let recheck = search.pick(usize::MAX, 384 << 10, 64 << 10);
     while at + step + 2 * WINDOW <= bytes.len() && shapes.len() < MAX_REGIONS / 2 {
         at += step;
 
@@ -164,6 +168,13 @@ fn walk(
             if dropped {
                 last_seen = if changed { last_seen } else { classified };
                 classified = at;
+                if due {
+                    recheck = recheck.saturating_mul(search.pick(8, 8, 2)).min(search.pick(
+                        usize::MAX,
+                        usize::MAX,
+                        256 << 10,
+                    ));
+                }
             }
             *reference = Some(signature);
             if let Some(next) = successor(bytes, at, current, dropped, search) {

@@ -34,7 +34,7 @@ impl<'a> Trials<'a> {
             );
             body.len() as f64 / bytes.len() as f64
         };
-        // `doubt` is how much more the real thing may find. The less a trial finds, the less that is.
+        // `doubt` is how much more the real thing may find, of what the trial found.
         let len = self.bytes.len() as f64;
         let size = |share: f64, doubt: f64| share * (1.0 - doubt * (1.0 - share)) * len;
         if !matches!(codec, Codec::Zstd | Codec::Lzma) {
@@ -91,7 +91,8 @@ pub fn best_layout(bytes: &[u8], sniffed: Layout, search: Search) -> Layout {
             &mut Learnt::default(),
             &mut body,
         );
-        body.len() * if count == fields { 99 } else { 100 }
+        // The stretch is too short to show what the sniffed layout finds far back.
+        body.len() * if count == fields { 95 } else { 100 }
     };
     let mut counts = vec![1, 2, 3];
     counts.extend(Some(fields).filter(|&fields| fields > 3));

@@ -84,7 +84,7 @@ pub fn encode<W: Lane>(
     }
     // Tables decode several times faster, which is worth a little.
     if let Some(coded) =
-        adaptive.filter(|coded| coded.len() + coded.len() / 500 < out.len() - residuals_at)
+        adaptive.filter(|coded| coded.len() + coded.len() / 200 < out.len() - residuals_at)
     {
         out.truncate(residuals_at);
         out.extend_from_slice(&coded);

@@ -2,9 +2,9 @@
 
 use super::lift::{Lift, Scale};
 use super::model::Piece;
-use super::sample::jitter;
+
 use crate::codec::lane::{Lane, bit_mask, log2, vectorised};
-use crate::codec::search::{Search, Stage};
+use crate::codec::search::{Search, Stage, jitter};
 
 /// Pairs of neighbours that a lift is judged on.
 const PAIRS: usize = 24;
@@ -143,7 +143,6 @@ fn detect<W: Lane>(sample: &[W], bits: u32, search: Search) -> (Lift, f64) {
         consider(Lift::Integer { bits, step: 1, offset: 1 << (bits - 1) });
         if bits == 16 && search.uses(Stage::Lift) {
             consider(Lift::Half);
-            consider(Lift::Brain);
         }
         return best;
     }
@@ -176,11 +175,7 @@ fn integer_share<W: Lane>(sample: &[W]) -> f64 {
 /// About how many bits a value a lift saves. Only differences between lifts mean anything.
 fn saving<W: Lane>(lift: Lift, sample: &[W], bits: u32) -> f64 {
     if bits < W::BITS {
-        let spare = match lift {
-            Lift::Half => 13,
-            Lift::Brain => 16,
-            _ => 0,
-        };
+        let spare = if lift == Lift::Half { 13 } else { 0 };
         let step = |pair: &[W]| lift.raise(pair[1]).wrapping_sub(lift.raise(pair[0])).class();
         let steps = sample.chunks_exact(2).map(|pair| step(pair).saturating_sub(spare));
         return -f64::from(steps.sum::<u32>()) / (sample.len() / 2) as f64;
@@ -191,7 +186,7 @@ fn saving<W: Lane>(lift: Lift, sample: &[W], bits: u32) -> f64 {
             (log2(step as f64) + 8.0 * integer_share(sample) - 5.0, false)
         }
         Lift::Scaled(scale) => (log2(scale.step / scale.divisor) + f64::from(W::MANTISSA), true),
-        Lift::Half | Lift::Brain => return f64::MIN,
+        Lift::Half => return f64::MIN,
     };
     let saved = |&value: &W| {
         let correction = value.wrapping_sub(lift.lower(lift.raise(value)));

@@ -19,10 +19,8 @@ pub enum Lift {
     Float {
         zeros: u32,
     },
-    /// IEEE half precision.
+    /// IEEE half precision. It serves bfloat16 too, which has its sign in the same place.
     Half,
-    /// bfloat16.
-    Brain,
     /// `k * step + offset`, wrapping at `bits` bits.
     Integer {
         bits: u32,
@@ -85,7 +83,6 @@ impl Lift {
             Self::Half => {
                 W::truncate((word & 0x8000) << 16 | (((word & 0x7fff) << 13) + HALF_REBIAS))
             }
-            Self::Brain => value << 16,
             Self::Integer { bits, step, offset } => {
                 let multiple = (word.wrapping_sub(offset) << (64 - bits)) as i64 >> (64 - bits);
                 let k = if step == 1 { multiple } else { multiple / step as i64 };
@@ -103,7 +100,6 @@ impl Lift {
             Self::Half => {
                 W::truncate((word >> 16) & 0x8000 | (word.wrapping_sub(HALF_REBIAS) >> 13) & 0x7fff)
             }
-            Self::Brain => lifted >> 16,
             Self::Integer { bits, step, offset } => {
                 let multiple = lifted.wrapping_sub(W::BIAS).widen().wrapping_mul(step);
                 W::truncate(multiple.wrapping_add(offset) & u64::MAX >> (64 - bits))
@@ -153,7 +149,7 @@ impl Lift {
         Some(match self {
             Self::Float { zeros: 0 } => return None,
             Self::Float { .. } => "short mantissas",
-            Self::Half | Self::Brain => "16-bit floats",
+            Self::Half => "16-bit floats",
             Self::Integer { .. } => "integers",
             Self::Scaled(Scale { divisor: 1.0, step, .. }) if step.to_bits() << 12 == 0 => {
                 "quantised"
@@ -166,14 +162,13 @@ impl Lift {
         match self {
             Self::Float { zeros } => out.extend([0, zeros as u8]),
             Self::Half => out.push(1),
-            Self::Brain => out.push(2),
             Self::Integer { bits, step, offset } => {
-                out.extend([3, bits as u8]);
+                out.extend([2, bits as u8]);
                 put_word(out, step);
                 put_word(out, offset);
             }
             Self::Scaled(Scale { step, offset, divisor, single }) => {
-                out.push(4 + u8::from(single));
+                out.push(3 + u8::from(single));
                 for number in [step, offset, divisor] {
                     put_word(out, number.to_bits());
                 }
@@ -185,15 +180,14 @@ impl Lift {
         Ok(match cursor.byte()? {
             0 => Self::Float { zeros: cursor.varint(52)? as u32 },
             1 => Self::Half,
-            2 => Self::Brain,
-            3 => {
+            2 => {
                 let bits = cursor.positive(64)? as u32;
                 Self::Integer { bits, step: cursor.word()?, offset: cursor.word()? }
             }
-            kind @ (4 | 5) => {
+            kind @ (3 | 4) => {
                 let mut number = || cursor.word().map(f64::from_bits);
                 let (step, offset, divisor) = (number()?, number()?, number()?);
-                Self::Scaled(Scale { step, offset, divisor, single: kind == 5 })
+                Self::Scaled(Scale { step, offset, divisor, single: kind == 4 })
             }
             _ => return Err(DecodeError("unknown lift")),
         })

@@ -16,7 +16,7 @@ mod predict;
 mod repeats;
 mod run_list;
 mod runs;
-pub mod sample;
+mod sample;
 mod segments;
 
 pub use self::lags::Lags;

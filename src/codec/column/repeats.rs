@@ -125,7 +125,7 @@ pub fn find<W: Lane>(
     if (2..=search.pick(0, 4, 4)).contains(&window) {
         let singles = Finder { window: 1, blur: 0, ..finder };
         let single = singles.pass(live, sparsity);
-        if promise(&single) > promise(&found) {
+        if promise(&single) > promise(&found).max(total / search.pick(1, 5, 16)) {
             (finder, found) = (singles, single);
         }
     }

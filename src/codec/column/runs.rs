@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::sample::jitter;
+use crate::codec::search::jitter;
 
 use crate::codec::lane::{Lane, bit_mask, vectorised};
 

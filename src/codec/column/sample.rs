@@ -2,13 +2,7 @@
 
 use std::ops::Range;
 
-/// A number below `limit` that looks random, and is always the same for one `seed`.
-#[inline]
-pub fn jitter(seed: usize, limit: usize) -> usize {
-    let mixed = (seed as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    (((mixed >> 32) * limit as u64) >> 32) as usize
-}
+use crate::codec::search::jitter;
 
 /// The parts of sorted `spans` that lie within `range`.
 pub fn clip(

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use super::sample::jitter;
 use crate::codec::lane::Lane;
-use crate::codec::search::{Search, Stage};
+use crate::codec::search::{Search, Stage, jitter};
 
 const BLOCK: usize = 512;
 /// Neighbouring pairs measured in each block.

@@ -5,7 +5,7 @@
 
 use super::adaptive::{Distribution, RangeDecoder, RangeEncoder};
 use super::bins::{self, Bin};
-use super::bits::{BitReader, BitWriter};
+use super::bits::{BitReader, BitWriter, keep};
 use crate::codec::DecodeError;
 use crate::codec::cursor::Cursor;
 use crate::codec::lane::Lane;
@@ -179,7 +179,10 @@ impl<'a> Encoder<'a> {
         self.symbols.put(self.model.detail(level, symbol), detail as usize);
         let bin = bin(class, detail, shape.shift);
         let bits = bin.free_bits().saturating_sub(shape.shift);
-        self.raw.put_wide(residual.widen() >> shape.shift, bits);
+        match W::BITS {
+            32 => self.raw.put(keep(residual.widen() >> shape.shift, bits), bits),
+            _ => self.raw.put_wide(residual.widen() >> shape.shift, bits),
+        }
         self.model.learn(at, value, predicted, bin.group);
     }
 
@@ -216,7 +219,8 @@ impl<'a> Decoder<'a> {
         }
         let detail = self.symbols.take(self.model.detail(level, symbol));
         let bin = bin(class.min(W::BITS - 2), detail as u32, shape.shift);
-        let low = self.raw.take_wide(bin.free_bits().saturating_sub(shape.shift));
+        let bits = bin.free_bits().saturating_sub(shape.shift);
+        let low = if W::BITS == 32 { self.raw.take(bits) } else { self.raw.take_wide(bits) };
         let residual = bin.prefix::<W>() & W::MAX << shape.shift | W::truncate(low) << shape.shift;
         let value = base.wrapping_add(residual);
         self.model.learn(at, value, predicted, bin.group);

@@ -14,11 +14,11 @@ mod tans;
 use self::packed::GROUP;
 pub use self::tabled::encode;
 use super::DecodeError;
-use super::column::sample::jitter;
+
 use super::cursor::Cursor;
 use super::lane::{Lane, log2, vectorised};
 use super::scratch::Scratch;
-use super::search::{Depth, Search, Stage};
+use super::search::{Depth, Search, Stage, jitter};
 use super::wire::put_word;
 
 /// Set in the first byte of a packed stream. The other bits are its shift.

@@ -22,7 +22,7 @@ use super::wire::{put_block, put_varint};
 use super::{DecodeError, column, general};
 
 const MAX_COLUMNS: usize = 64;
-/// Longer text between numbers goes to the literals, and so does any once there are this many styles.
+/// Longer text between numbers goes to the literals, as does any once styles are many.
 const MAX_PREFIX: usize = 48;
 const STYLES_WITH_PREFIX: usize = 1024;
 const MAX_STYLES: usize = 4096;

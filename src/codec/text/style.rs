@@ -55,7 +55,9 @@ impl Style {
     pub fn of(token: &Token, value: Decimal, text: &[u8], habit: Habit) -> Option<Self> {
         let first = token.start + usize::from(value.negative);
         let last = first + token.whole + token.fraction - usize::from(!token.point);
-        let least = |count: usize, padded: bool, usual: usize| if padded { count } else { count.min(usual) } as u8;
+        let least = |count: usize, padded: bool, usual: usize| {
+            (if padded { count } else { count.min(usual) }) as u8
+        };
         let mut style = Self {
             flags: if token.point & (token.fraction == 0) { POINT } else { 0 },
             whole: least(token.whole, text[first] == b'0', habit.whole.max(1)),
