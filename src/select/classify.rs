@@ -40,10 +40,11 @@ pub fn classify(bytes: &[u8], start: usize, search: Search) -> Shape {
 
 /// The best plain array for the bytes at `start`.
 pub fn best_array(bytes: &[u8], start: usize) -> Shape {
-    // Dropping repeated words keeps the alignment, and lets sparse data say as much as dense.
+    // Dropping zero and repeated words keeps the alignment, and lets sparse data say as much.
     let words = bytes[start..].as_chunks::<8>().0;
-    let changing = words[..words.len().min(8192)].chunk_by(|a, b| a == b).map(|same| same[0]);
-    let sample: Vec<u8> = changing.take(ARRAY_SAMPLE / 8 + 3).flatten().collect();
+    let changing = words[..words.len().min(1 << 17)].chunk_by(|a, b| a == b).map(|same| same[0]);
+    let sample: Vec<u8> =
+        changing.filter(|word| *word != [0; 8]).take(ARRAY_SAMPLE / 8 + 3).flatten().collect();
     let room = sample.len().saturating_sub(24);
     let mut best = (f32::MAX, 8, false, 0);
     vectorised!(for width in [8, 4, 2].into_iter().filter(|_| room > 0) {

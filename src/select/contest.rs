@@ -66,13 +66,7 @@ impl Contest<'_> {
     fn suits(&self, codec: Codec) -> bool {
         match (codec, self.content) {
             (Codec::Zstd | Codec::Lzma, _) => true,
-            (Codec::Text, Content::Text) => {
-                let sample = self.bytes.iter().step_by((self.bytes.len() / 1024) | 1);
-                let (digits, all) = sample.fold((0, 0), |(digits, all), byte| {
-                    (digits + u32::from(byte.is_ascii_digit()), all + 1)
-                });
-                self.search.uses(Stage::Text) && digits * 6 > all
-            }
+            (Codec::Text, Content::Text) => self.search.uses(Stage::Text) && is_table(self.bytes),
             (Codec::Text, _) | (_, Content::Text) => false,
             // Shuffle needs no alignment, so it may still find what the sniffer did not.
             (_, Content::Bytes) => codec == Codec::Shuffle,
@@ -104,9 +98,9 @@ impl Contest<'_> {
             .iter()
             .map(|entrant| entrant.0)
             .filter(|&codec| codec != holder && self.suits(codec));
-        // The favourite's size depends on structure that a sample cuts to pieces.
+        // These two find structure that a sample cuts to pieces.
         let mut hope = |codec| {
-            if codec == self.favourite() {
+            if matches!(codec, Codec::Columns | Codec::Text) {
                 0.0
             } else {
                 trials.hope(codec, self.learnt, (out.len() - start) as f64)
@@ -130,4 +124,16 @@ impl Contest<'_> {
         }
         holder
     }
+}
+
+/// Whether `bytes` are text with many digits. This is wider than the sniffer's idea of text, which
+/// leaves out UTF-16 and whatever has many letters beyond ASCII.
+pub fn is_table(bytes: &[u8]) -> bool {
+    let starts = (0..8).map(|eighth| bytes.len() * (2 * eighth + 1) / 16);
+    let sample = || starts.clone().flat_map(|start| bytes[start..].iter().take(128));
+    let digits = sample().filter(|byte| byte.is_ascii_digit()).count();
+    let controls = sample().filter(|byte| matches!(byte, 1..=8 | 14..=31)).count();
+    // Small binary floats have digits for top bytes too, but among noise or runs of zeros.
+    let zero_runs = sample().zip(sample().skip(1)).filter(|&(&a, &b)| a | b == 0).count();
+    digits * 8 > sample().count() && (controls + zero_runs) * 32 < digits
 }

@@ -1,12 +1,12 @@
 //! Plans a chunk, as regions and what is known of their codecs, and then encodes the plan.
 
-use super::contest::Contest;
+use super::contest::{Contest, is_table};
 use super::shape::Content;
 use super::sniff::{Region, sniff};
 use super::trials::{Trials, best_layout};
 use super::{Compressor, FileMemory};
 use crate::codec::registry::{Codec, Learnt};
-use crate::codec::search::Depth;
+use crate::codec::search::{Depth, Stage};
 use crate::codec::{self, MAX_OVERHEAD};
 
 /// How many chunks a winner keeps its place without a contest, while its ratio holds.
@@ -39,6 +39,9 @@ impl Compressor {
         let regions = match self.forced {
             Some(Codec::Raw | Codec::Zstd | Codec::Text | Codec::Lzma) => {
                 vec![Region { range: 0..bytes.len(), content: Content::Bytes }]
+            }
+            None if self.search.uses(Stage::Text) && is_table(bytes) => {
+                vec![Region { range: 0..bytes.len(), content: Content::Text }]
             }
             _ => sniff(bytes, &mut memory.trail, self.search),
         };

@@ -151,7 +151,6 @@ fn walk(
     let (mut step, mut last_seen, mut classified) = (base_step, at, at);
     while at + step + 2 * WINDOW <= bytes.len() && shapes.len() < MAX_REGIONS / 2 {
         at += step;
-
         let (start, current) = &shapes[shapes.len() - 1];
         let Some(signature) = Signature::take(bytes, at, &current.content) else { break };
         let changed = match current.content {
@@ -169,11 +168,8 @@ fn walk(
                 last_seen = if changed { last_seen } else { classified };
                 classified = at;
                 if due {
-                    recheck = recheck.saturating_mul(search.pick(8, 8, 2)).min(search.pick(
-                        usize::MAX,
-                        usize::MAX,
-                        256 << 10,
-                    ));
+                    let later = recheck.saturating_mul(8);
+                    recheck = search.pick(later, later, (later / 4).min(256 << 10));
                 }
             }
             *reference = Some(signature);

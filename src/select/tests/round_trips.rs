@@ -174,3 +174,16 @@ fn text_in_each_common_format_costs_little_more_than_its_digits() {
         assert!(bits < 20_000 * 22, "{bits} bits for {:?}", &text[..30]);
     }
 }
+
+#[test]
+fn tables_in_other_encodings_are_parsed_too() {
+    let mut rng = Rng::with_seed(1);
+    let line = |_| format!("Zürich 東京;{:.4};{}\r\n", rng.f64() * 30.0, rng.u32(..1_000_000));
+    let text: String = (0..8000).map(line).collect();
+    let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [text.into_bytes(), utf16] {
+        let chosen = round_trip(settings(Effort::Default, None), &bytes).len();
+        let parsed = round_trip(settings(Effort::Default, Some("text")), &bytes).len();
+        assert!(chosen * 100 <= parsed * 105, "{chosen} > {parsed}");
+    }
+}
