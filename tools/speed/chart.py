@@ -26,9 +26,9 @@ def panel(title: str, points: dict[str, tuple[float, float]]) -> list[str]:
         text((LEFT + RIGHT) / 2, BOTTOM + 38, f"{title}, MB/s"),
         text(LEFT, TOP - 16, "compression ratio"),
     ]
-    for speed in (10, 100, 1000, 10_000):
-        parts.append(f'<path d="M{x(speed):.0f} {TOP}V{BOTTOM}" stroke="#ddd"/>')
-        parts.append(text(x(speed), BOTTOM + 18, f"{speed:,}"))
+    for tick in (10, 100, 1000, 10_000):
+        parts.append(f'<path d="M{x(tick):.0f} {TOP}V{BOTTOM}" stroke="#ddd"/>')
+        parts.append(text(x(tick), BOTTOM + 18, f"{tick:,}"))
     for quarter in range(4, round(highest * 4) + 1):
         parts.append(f'<path d="M{LEFT} {y(quarter / 4):.0f}H{RIGHT}" stroke="#ddd"/>')
         parts.append(text(LEFT - 6, y(quarter / 4) + 4, f"{quarter / 4:.2f}", "end"))

@@ -68,6 +68,7 @@ impl Level {
     }
 
     #[inline(always)]
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
     pub fn isa(self) -> Isa {
         self.0
     }
