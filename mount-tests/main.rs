@@ -9,6 +9,7 @@ mod crashes;
 mod damage;
 mod efficiency;
 mod files;
+mod golden;
 mod gpu;
 mod names;
 mod offline;
