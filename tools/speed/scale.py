@@ -97,7 +97,7 @@ def memory(rig: Rig) -> None:
             ]
             for step in range(4):
                 for number, fd in enumerate(files):
-                    os.write(fd, rig.data[number * 8192 + step * 400_000 :][:400_000])
+                    os.write(fd, memoryview(rig.data)[number * 8192 + step * 400_000 :][:400_000])
             for number, fd in enumerate(files):
                 os.close(fd)
                 read(place.path / str(number))
