@@ -38,8 +38,8 @@ fn turn<W: Lane>(folded: W, flips: u32) -> W {
 }
 
 #[inline(always)]
-fn header<W: Lane>(group: &[W; GROUP], shift: u32) -> u32 {
-    let all = group.iter().fold(W::ZERO, |all, &word| all | fold(word, shift));
+fn header<W: Lane>(folded: &[W; GROUP]) -> u32 {
+    let all = folded.iter().fold(W::ZERO, |all, &word| all | word);
     let flips = (all >> (W::BITS - 1)).widen() as u32;
     (W::BITS - turn(all, flips).leading_zeros()) << 1 | flips
 }
@@ -47,7 +47,7 @@ fn header<W: Lane>(group: &[W; GROUP], shift: u32) -> u32 {
 /// About the bits that each word of a group takes.
 #[inline(always)]
 pub fn cost<W: Lane>(group: &[W; GROUP], shift: u32) -> f64 {
-    f64::from(header(group, shift) / 2) + 0.125
+    f64::from(header(&group.map(|word| fold(word, shift))) / 2) + 0.125
 }
 
 /// Appends whole groups whose words all end in `shift` zeros.
@@ -56,9 +56,12 @@ pub fn encode<W: Lane>(groups: &[[W; GROUP]], shift: u32, out: &mut Vec<u8>) {
     let start = out.len();
     out.extend([0; 4]);
     let mut rows = [[W::ZERO; GROUP]; BATCH + 1];
+    let mut folded = [[W::ZERO; GROUP]; BATCH];
     let mut filled = 0;
     for (groups, headers) in groups.chunks(BATCH).zip(headers.chunks_mut(BATCH)) {
-        let bits = vectorised!(pack(groups, shift, filled, headers, &mut rows));
+        // Apart, neither step waits for the other's results.
+        vectorised!(fold_groups(groups, shift, &mut folded, headers));
+        let bits = vectorised!(pack(&folded, headers, filled, &mut rows));
         put_rows(&mut rows[..bits / W::BITS as usize], out);
         (rows[0], filled) = (rows[bits / W::BITS as usize], bits % W::BITS as usize);
     }
@@ -76,24 +79,32 @@ fn put_rows<W: Lane>(rows: &mut [[W; GROUP]], out: &mut Vec<u8>) {
     out.extend_from_slice(bytemuck::cast_slice(words));
 }
 
+#[inline(always)]
+fn fold_groups<W: Lane>(groups: &[[W; GROUP]], shift: u32, folded: &mut [[W; GROUP]], headers: &mut [u32]) {
+    for (folded, &word) in folded.as_flattened_mut().iter_mut().zip(groups.as_flattened()) {
+        *folded = fold(word, shift);
+    }
+    for (slot, group) in headers.iter_mut().zip(&*folded) {
+        *slot = header(group);
+        // Keeps the vectoriser within a group; across groups it would gather.
+        std::hint::black_box(());
+    }
+}
+
 /// Goes on from bit `position` of the first row, and returns where it got to.
 #[inline(always)]
 fn pack<W: Lane>(
-    groups: &[[W; GROUP]],
-    shift: u32,
-    mut position: usize,
-    headers: &mut [u32],
+    folded: &[[W; GROUP]], headers: &[u32], mut position: usize,
     rows: &mut [[W; GROUP]],
 ) -> usize {
     let mut pending = rows[0];
-    for (group, slot) in groups.iter().zip(headers) {
-        *slot = header(group, shift);
-        let (width, flips) = (*slot / 2, *slot & FLIPS);
+    for (&group, header) in folded.iter().zip(headers) { let (width, flips) = (header / 2, header & FLIPS);
         let filled = position as u32 % W::BITS;
         let row = &mut rows[position / W::BITS as usize];
-        let kept = if filled + width < W::BITS { W::MAX } else { W::ZERO };
+        // All ones until the row is full. A branch here would be mispredicted half the time.
+        let kept = W::truncate(((filled + width) / W::BITS).into()).wrapping_sub(W::ONE);
         for lane in 0..GROUP {
-            let word = turn(fold(group[lane], shift), flips);
+            let word = turn(group[lane], flips);
             row[lane] = pending[lane] | word << filled;
             pending[lane] = row[lane] & kept | (word >> 1) >> (W::BITS - 1 - filled);
         }

@@ -9,6 +9,8 @@ pub mod avx512;
 #[cfg(target_arch = "x86_64")]
 pub mod vector;
 
+use std::sync::LazyLock;
+
 /// Evaluates `$vector` with `$simd` bound to the level's `Vector`, or `$portable` if it has none.
 macro_rules! dispatch {
     ($level:expr, |$simd:ident| $vector:expr, $portable:expr) => {
@@ -52,7 +54,8 @@ impl Level {
 
     /// The widest level of this CPU.
     pub fn best() -> Self {
-        Self::available().last().unwrap_or(Self::PORTABLE)
+        static BEST: LazyLock<Level> = LazyLock::new(|| Level::available().last().unwrap_or(Level::PORTABLE));
+        *BEST
     }
 
     /// Every level of this CPU, narrowest first.
