@@ -2,13 +2,16 @@
 //! and reorder any of it.
 
 use std::fs::File;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
+use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags, SeekFrom};
 
+use super::behind::Behind;
 use super::remote::{self, ClientCache};
 use crate::error::{Errno, Error, Result};
 use crate::sys::{self, LockKind};
@@ -19,6 +22,9 @@ pub const FIRST_RESERVED_LOCK: u64 = i64::MAX as u64 - 16;
 const WRITERS_LOCK: Range<u64> = FIRST_RESERVED_LOCK + 2..FIRST_RESERVED_LOCK + 3;
 /// Held by a `shared` mount for the length of one transaction.
 const TRANSACTION_LOCK: Range<u64> = FIRST_RESERVED_LOCK + 4..FIRST_RESERVED_LOCK + 5;
+
+/// A stream of appended records is synced, and dropped from the page cache, in steps of this size.
+const STREAM_STEP: u64 = 32 << 20;
 
 pub type Lock = LockKind;
 
@@ -68,25 +74,40 @@ pub trait Disk: Send + Sync {
     }
     /// A hint that a range will be synced, so that the disk can start on it.
     fn will_sync(&self, _range: Range<u64>) {}
+    /// Like [`Self::will_sync`], for records that follow those of the last call.
+    fn appended(&self, _range: Range<u64>) {}
     /// A hint that a range will be read.
     fn will_read(&self, _range: Range<u64>) {}
 }
 
 /// A real file. It may be opened for reading first and gain a descriptor for writing later.
 pub struct FileDisk {
-    reader: Option<File>,
-    writer: OnceLock<File>,
+    reader: Option<Arc<File>>,
+    writer: OnceLock<Arc<File>>,
     cache: ClientCache,
+    /// Held across a sync, so that no sync passes while the failure of another is on its way.
+    stream: Mutex<Stream>,
+}
+
+#[derive(Default)]
+struct Stream {
+    /// Where the bytes begin that no sync has been started for.
+    start: Option<u64>,
+    behind: Behind,
 }
 
 impl FileDisk {
     pub fn reading(file: File) -> Self {
-        Self { reader: Some(file), writer: OnceLock::new(), cache: ClientCache::Coherent }
+        Self::new(Some(file.into()), OnceLock::new())
     }
 
     /// `file` is open for reading and writing.
     pub fn writing(file: File) -> Self {
-        Self { reader: None, writer: file.into(), cache: ClientCache::Coherent }
+        Self::new(None, Arc::new(file).into())
+    }
+
+    fn new(reader: Option<Arc<File>>, writer: OnceLock<Arc<File>>) -> Self {
+        Self { reader, writer, cache: ClientCache::Coherent, stream: Mutex::default() }
     }
 
     /// For a file that other nodes may change.
@@ -101,11 +122,11 @@ impl FileDisk {
 
     pub fn allow_writing(&self, file: File) -> Result<()> {
         self.cache.bypass(&file)?;
-        self.writer.get_or_init(|| file);
+        self.writer.get_or_init(|| file.into());
         Ok(())
     }
 
-    pub fn file(&self) -> &File {
+    pub fn file(&self) -> &Arc<File> {
         self.writer.get().or(self.reader.as_ref()).expect("both constructors set a file")
     }
 
@@ -162,10 +183,13 @@ impl Disk for FileDisk {
     }
 
     fn sync(&self, what: Flush) -> Result<()> {
-        Ok(match what {
+        let mut stream = self.stream.lock();
+        stream.start = None;
+        let synced = match what {
             Flush::Data => self.file().sync_data(),
             Flush::All => self.file().sync_all(),
-        }?)
+        };
+        stream.behind.finish().and(synced.map_err(Into::into))
     }
 
     fn punch(&self, range: Range<u64>) -> Result<()> {
@@ -202,12 +226,29 @@ impl Disk for FileDisk {
         sys::start_writeback(self.file(), range);
     }
 
+    /// A disk with a cache of its own would leave all its work to the commit. And the kernel caches
+    /// what programs wrote above the mount, so a compressed copy would only take memory from that.
+    fn appended(&self, range: Range<u64>) {
+        self.will_sync(range.clone());
+        let mut stream = self.stream.lock();
+        let start = *stream.start.get_or_insert(range.start);
+        let (file, len) = (self.file().clone(), range.end.saturating_sub(start));
+        let sync = move || {
+            file.sync_data()?;
+            let _ = rustix::fs::fadvise(&file, start, NonZeroU64::new(len), Advice::DontNeed);
+            Ok(())
+        };
+        if len >= STREAM_STEP && stream.behind.start(sync) {
+            stream.start = Some(range.end);
+        }
+    }
+
     fn will_read(&self, range: Range<u64>) {
         if self.cache != ClientCache::Coherent {
             // Reads go past the page cache, so the bytes would cross the network twice.
             return;
         }
-        let len = std::num::NonZeroU64::new(range.end - range.start);
+        let len = NonZeroU64::new(range.end - range.start);
         let _ = rustix::fs::fadvise(self.file(), range.start, len, Advice::WillNeed);
     }
 }

@@ -4,6 +4,7 @@
 //! A [`Container`] is one file of the store, plain or stored. A stored file is a header that
 //! points to a copy-on-write index, whose entries point to chains of compressed records.
 
+mod behind;
 mod body;
 mod chain;
 mod container;

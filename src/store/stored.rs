@@ -80,7 +80,7 @@ impl Heap {
         self.body.write(bytes, link.address).inspect_err(|_| self.space.free(link.extent()))?;
         let whole_steps = end / WRITEBACK_STEP * WRITEBACK_STEP;
         if whole_steps > self.submitted {
-            self.body.0.will_sync(self.submitted..whole_steps);
+            self.body.0.appended(self.submitted..whole_steps);
             self.submitted = whole_steps;
         }
         Ok(link)

@@ -169,7 +169,7 @@ pub fn tune_allocator(workers: usize) {
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, workers.div_ceil(4) as i32);
         libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 16 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 256 << 20);
     }
 }
 

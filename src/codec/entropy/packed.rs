@@ -80,7 +80,12 @@ fn put_rows<W: Lane>(rows: &mut [[W; GROUP]], out: &mut Vec<u8>) {
 }
 
 #[inline(always)]
-fn fold_groups<W: Lane>(groups: &[[W; GROUP]], shift: u32, folded: &mut [[W; GROUP]], headers: &mut [u32]) {
+fn fold_groups<W: Lane>(
+    groups: &[[W; GROUP]],
+    shift: u32,
+    folded: &mut [[W; GROUP]],
+    headers: &mut [u32],
+) {
     for (folded, &word) in folded.as_flattened_mut().iter_mut().zip(groups.as_flattened()) {
         *folded = fold(word, shift);
     }
@@ -94,11 +99,14 @@ fn fold_groups<W: Lane>(groups: &[[W; GROUP]], shift: u32, folded: &mut [[W; GRO
 /// Goes on from bit `position` of the first row, and returns where it got to.
 #[inline(always)]
 fn pack<W: Lane>(
-    folded: &[[W; GROUP]], headers: &[u32], mut position: usize,
+    folded: &[[W; GROUP]],
+    headers: &[u32],
+    mut position: usize,
     rows: &mut [[W; GROUP]],
 ) -> usize {
     let mut pending = rows[0];
-    for (&group, header) in folded.iter().zip(headers) { let (width, flips) = (header / 2, header & FLIPS);
+    for (&group, header) in folded.iter().zip(headers) {
+        let (width, flips) = (header / 2, header & FLIPS);
         let filled = position as u32 % W::BITS;
         let row = &mut rows[position / W::BITS as usize];
         // All ones until the row is full. A branch here would be mispredicted half the time.

@@ -54,7 +54,8 @@ impl Level {
 
     /// The widest level of this CPU.
     pub fn best() -> Self {
-        static BEST: LazyLock<Level> = LazyLock::new(|| Level::available().last().unwrap_or(Level::PORTABLE));
+        static BEST: LazyLock<Level> =
+            LazyLock::new(|| Level::available().last().unwrap_or(Level::PORTABLE));
         *BEST
     }
 
