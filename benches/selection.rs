@@ -15,10 +15,8 @@ use std::time::Instant;
 
 use floatfs::codec;
 use floatfs::codec::search::Stage;
-use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings, contest};
+use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings, contest, effort};
 use measure::{Measurement, measure};
-
-const EFFORTS: [Effort; 3] = [Effort::Fast, Effort::Default, Effort::Max];
 
 struct File {
     /// The top directory, and whether the file is text.
@@ -34,8 +32,8 @@ fn compressor(effort: Effort, codec: Option<&'static str>) -> Compressor {
 /// Replaces `payloads` with those of a file's chunks.
 fn compress(compressor: &Compressor, effort: Effort, bytes: &[u8], payloads: &mut Vec<Vec<u8>>) {
     let mut memory = FileMemory::default();
-    payloads.resize(bytes.len().div_ceil(effort.chunk_size()), Vec::new());
-    for (chunk, payload) in bytes.chunks(effort.chunk_size()).zip(payloads) {
+    payloads.resize(bytes.len().div_ceil(effort::chunk_size(effort)), Vec::new());
+    for (chunk, payload) in bytes.chunks(effort::chunk_size(effort)).zip(payloads) {
         payload.clear();
         assert_eq!(compressor.compress(chunk, &mut memory, payload).rejected, None);
     }
@@ -67,7 +65,7 @@ fn speed(files: &[File]) {
                 rows.entry((group, index)).or_default().push(row);
             }
         };
-        for (index, effort) in EFFORTS.into_iter().enumerate() {
+        for (index, effort) in effort::ALL.into_iter().enumerate() {
             let (compressor, mut share) = (compressor(effort, None), Vec::new());
             let encode = |payloads: &mut Vec<Vec<u8>>| {
                 let (start, before) = (Instant::now(), compressor.selection_time());
@@ -77,7 +75,9 @@ fn speed(files: &[File]) {
                 payloads.iter().map(Vec::len).sum()
             };
             let measured = measure(&file.bytes, encode, |payloads, out| {
-                for (payload, out) in payloads.iter().zip(out.chunks_mut(effort.chunk_size())) {
+                for (payload, out) in
+                    payloads.iter().zip(out.chunks_mut(effort::chunk_size(effort)))
+                {
                     codec::decode(payload, out).expect("decodes");
                 }
             });
@@ -95,15 +95,15 @@ fn speed(files: &[File]) {
                 zstd::bulk::decompress_to_buffer(frame, out).expect("decodes");
             }
         });
-        add(EFFORTS.len(), (measured, 0.0));
+        add(effort::ALL.len(), (measured, 0.0));
     }
     for ((group, index), rows) in rows {
         let total: Measurement = rows.iter().map(|row| row.0).sum();
         let selecting = 100.0 * rows.iter().map(|row| row.1).sum::<f64>() / total.encode_seconds;
         let [encode, decode] = [total.encode_seconds, total.decode_seconds]
             .map(|seconds| total.bytes as f64 / seconds / 1e6);
-        let (name, selecting) = match EFFORTS.get(index) {
-            Some(effort) => (format!("{effort:?}").to_lowercase(), format!("{selecting:.0}%")),
+        let (name, selecting) = match effort::ALL.get(index) {
+            Some(effort) => (effort.to_string(), format!("{selecting:.0}%")),
             None => ("zstd 3".into(), String::new()),
         };
         println!("| {group} | {name} | {encode:.0} | {decode:.0} | {selecting} |");
@@ -113,18 +113,18 @@ fn speed(files: &[File]) {
 /// Prints how much larger the selector's choice is than the best codec of the effort on each chunk.
 fn regret(files: &[File]) {
     println!("| effort | regret, mean | worst file |\n|---|--:|--:|");
-    for effort in EFFORTS {
+    for effort in effort::ALL {
         let regret = |file: &File| {
             let chosen = sizes(&compressor(effort, None), effort, &file.bytes);
             let mut best = chosen.clone();
-            for (codec, _) in contest::entrants(effort.depth()) {
+            for (codec, _) in contest::entrants(effort::depth(effort)) {
                 let forced = sizes(&compressor(effort, Some(codec.name())), effort, &file.bytes);
                 best.iter_mut().zip(forced).for_each(|(best, forced)| *best = forced.min(*best));
             }
             chosen.iter().sum::<usize>() as f64 / best.iter().sum::<usize>() as f64
         };
         let regrets = excess(files.iter().map(|file| (regret(file), &*file.name)));
-        println!("| {} | {regrets} |", format!("{effort:?}").to_lowercase());
+        println!("| {effort} | {regrets} |");
     }
 }
 

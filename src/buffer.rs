@@ -4,7 +4,7 @@ use std::io;
 
 use crate::codec::{self, MAX_CHUNK};
 use crate::error::{Error, Result, contain};
-use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings};
+use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings, effort};
 use crate::store::{FORMAT_VERSION, hash};
 
 const MAGIC: [u8; 4] = *b"\x89FFb";
@@ -25,7 +25,7 @@ pub fn compress(bytes: &[u8], effort: Effort) -> Vec<u8> {
     let mut out =
         [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &(bytes.len() as u64).to_le_bytes()].concat();
     let mut payload = Vec::new();
-    for (chunk, number) in bytes.chunks(effort.chunk_size()).zip(0..) {
+    for (chunk, number) in bytes.chunks(effort::chunk_size(effort)).zip(0..) {
         payload.clear();
         compressor.compress(chunk, &mut memory, &mut payload);
         out.extend([chunk.len() as u32, payload.len() as u32].map(u32::to_le_bytes).as_flattened());

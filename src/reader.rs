@@ -3,9 +3,8 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
-use std::sync::Arc;
 
-use crate::store::{ChunkReader, FileDisk};
+use crate::store::ChunkReader;
 
 /// Reads a file of a store, with no mount, as a program would see it through one.
 ///
@@ -38,8 +37,7 @@ impl Reader {
     /// Those of [`File::open`]; [`io::ErrorKind::InvalidData`] if the header is damaged;
     /// [`io::ErrorKind::Unsupported`] if a newer floatfs wrote the file.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
-        let disk = Arc::new(FileDisk::reading(File::open(path)?));
-        Ok(Self { chunks: ChunkReader::open(disk)?, position: 0 })
+        Ok(Self { chunks: ChunkReader::of_file(File::open(path)?)?, position: 0 })
     }
 }
 

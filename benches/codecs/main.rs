@@ -15,8 +15,8 @@ use std::collections::BTreeSet;
 use corpus::{CHUNK, Chunk, File};
 use floatfs::codec::gfpc::Population;
 use floatfs::codec::simd::Level;
-use floatfs::codec::{MAX_CHUNK, alp, fzip, gfpc, mpc, shuffle};
-use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings};
+use floatfs::codec::{alp, fzip, gfpc, mpc, shuffle};
+use floatfs::select::{Compressor, FileMemory, GpuMode, Settings, effort};
 use measure::{Measurement, measure_appending};
 use native::native;
 
@@ -141,8 +141,7 @@ fn print_head<'a>(name: &str, columns: impl Iterator<Item = &'a str> + Clone) {
 fn print_shares() {
     let names = floatfs::codec::names();
     print_head("effort", ["chunks"].into_iter().chain(names.iter().copied()));
-    let efforts = [(Effort::Fast, CHUNK), (Effort::Default, CHUNK), (Effort::Max, MAX_CHUNK)];
-    for (effort, chunk_size) in efforts {
+    for effort in effort::ALL {
         let settings = Settings { effort, codec: None, gpu: GpuMode::Off };
         let compressor = Compressor::new(settings).expect("valid settings");
         let mut winners = Vec::new();
@@ -150,14 +149,13 @@ fn print_shares() {
             let (bytes, mut memory) =
                 (std::fs::read(path).expect("readable"), FileMemory::default());
             let winner = |chunk| compressor.compress(chunk, &mut memory, &mut Vec::new()).codec;
-            winners.extend(bytes.chunks(chunk_size).map(winner));
+            winners.extend(bytes.chunks(effort::chunk_size(effort)).map(winner));
         }
         let shares = names.iter().map(|name| {
             let won = winners.iter().filter(|&winner| winner == name).count();
             format!("{:.0}%", 100.0 * won as f64 / winners.len() as f64)
         });
-        let name = format!("{effort:?}").to_lowercase();
-        print_row(&name, [winners.len().to_string()].into_iter().chain(shares));
+        print_row(&effort.to_string(), [winners.len().to_string()].into_iter().chain(shares));
     }
 }
 

@@ -9,8 +9,9 @@ use serde::Serialize;
 use super::Exit;
 use super::output::{self, bar, bytes, complain, say};
 use crate::fuse::options::parse_size;
-use crate::offline::estimate::{self, METHODS, Sized, Sizes};
-use crate::offline::{cpus, in_parallel, tree};
+use crate::offline::estimate::{self, METHODS, SizedFile, Sizes};
+use crate::offline::{in_parallel, tree};
+use crate::sys::process::cpus;
 
 /// Smaller directories than the largest this many are reported together.
 const MAX_DIRECTORIES: usize = 24;
@@ -19,6 +20,7 @@ const MAX_DIRECTORIES: usize = 24;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  floatfs analyze /scratch/me/runs")]
 pub struct Args {
+    /// Files or directories, plain or stored
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
     /// Print JSON
@@ -82,7 +84,7 @@ pub fn run(args: Args) -> Result<Exit> {
         complain(format_args!("skipped {}: {error:#}", output::name(path)));
         exit = Exit::Skipped;
     };
-    let mut by_directory = BTreeMap::<PathBuf, Vec<Sized<'_>>>::new();
+    let mut by_directory = BTreeMap::<PathBuf, Vec<SizedFile<'_>>>::new();
     for (root, tree) in args.paths.iter().zip(&trees) {
         tree.unreadable.iter().for_each(|(path, error)| skip(path, error));
         for (file, size) in

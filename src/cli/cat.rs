@@ -12,6 +12,7 @@ use crate::store::ChunkReader;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  floatfs cat store/dump.bin > dump.bin")]
 pub struct Args {
+    /// Files in a store or on a mount; plain ones are printed as they are
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 }

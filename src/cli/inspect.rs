@@ -13,6 +13,7 @@ use crate::store::{Container, FORMAT_VERSION};
 
 /// Show how one file is stored: for each chunk what was detected, the codec and the ratio
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  floatfs inspect ~/data/run.h5")]
 pub struct Args {
     /// A file in a store or on a mount
     path: PathBuf,

@@ -12,6 +12,7 @@ use super::{Cli, Exit};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  source <(floatfs completions bash)")]
 pub struct CompletionsArgs {
+    /// The shell that will read them
     shell: clap_complete::Shell,
 }
 
@@ -19,6 +20,7 @@ pub struct CompletionsArgs {
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  floatfs man | man -l -")]
 pub struct ManArgs {
+    /// An existing directory for the pages
     dir: Option<PathBuf>,
 }
 

@@ -12,12 +12,13 @@ use super::Exit;
 use super::output::{self, bytes, complain, say};
 use crate::engine::{Config, Engine};
 use crate::error::Error;
-use crate::fuse::options::{EFFORTS, choose, parse_workers};
+use crate::fuse::options::{parse_effort, parse_workers};
 use crate::fuse::store_dir;
 use crate::offline::convert::{Goal, Work};
-use crate::offline::{cpus, in_parallel};
+use crate::offline::in_parallel;
 use crate::select::{Effort, Settings};
 use crate::sys::mounts;
+use crate::sys::process::cpus;
 
 /// Compress the files of a directory in place; safe to interrupt and run again
 #[derive(clap::Args)]
@@ -26,15 +27,22 @@ use crate::sys::mounts;
 )]
 pub struct PackArgs {
     #[command(flatten)]
-    common: UnpackArgs,
+    target: Target,
     /// fast, default or max; max also recompresses and compacts stored files
-    #[arg(short, long, default_value = "default", value_parser = |text: &str| choose(text, &EFFORTS))]
+    #[arg(short, long, default_value = "default", value_parser = parse_effort)]
     effort: Effort,
 }
 
 /// Turn the stored files of a directory back into plain ones; safe to interrupt and run again
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  floatfs unmount ~/data && floatfs unpack ~/data")]
 pub struct UnpackArgs {
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+struct Target {
     /// A directory that is not mounted, or one file
     dir: PathBuf,
     /// How many threads [default: one for each CPU allowed]
@@ -45,14 +53,14 @@ pub struct UnpackArgs {
 pub fn pack(args: PackArgs) -> Result<Exit> {
     let settings = Settings { effort: args.effort, ..Settings::default() };
     convert(
-        &args.common,
-        Goal::Stored(&Engine::start(Config::new(settings, args.common.workers))?),
+        &args.target,
+        Goal::Stored(&Engine::start(Config::new(settings, args.target.workers))?),
         "packed",
     )
 }
 
 pub fn unpack(args: UnpackArgs) -> Result<Exit> {
-    convert(&args, Goal::Plain, "unpacked")
+    convert(&args.target, Goal::Plain, "unpacked")
 }
 
 /// Fails if a mount is using these files, and keeps new mounts off for as long as the result lives.
@@ -69,7 +77,7 @@ fn hold(path: &Path) -> Result<impl Sized + use<>> {
     store_dir::claim(&fd, dir, false).map(|()| fd)
 }
 
-fn convert(args: &UnpackArgs, goal: Goal<'_>, verb: &str) -> Result<Exit> {
+fn convert(args: &Target, goal: Goal<'_>, verb: &str) -> Result<Exit> {
     let _held = hold(&args.dir)?;
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {

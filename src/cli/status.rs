@@ -16,7 +16,11 @@ use crate::sys::mounts;
 
 /// Show what a mount has done since it started
 #[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  floatfs status --watch ~/data\n  floatfs status --json ~/data | jq .ratio"
+)]
 pub struct Args {
+    /// Where the store is mounted
     mountpoint: PathBuf,
     /// Print JSON (with --watch, one line a second)
     #[arg(long)]

@@ -13,8 +13,10 @@ use crate::sys::{mounts, process};
 
 /// Unmount; returns once everything is in the store and the daemon has gone
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  floatfs unmount ~/data && echo all stored")]
 #[command(visible_alias = "umount")]
 pub struct Args {
+    /// Where the store is mounted
     mountpoint: PathBuf,
 }
 

@@ -8,12 +8,14 @@ use anyhow::{Context, Result};
 use super::output::{self, say};
 use super::{Exit, backing};
 use crate::error::{Errno, Error};
-use crate::offline::{cpus, in_parallel, tree};
+use crate::offline::{in_parallel, tree};
 use crate::store::FileDisk;
 use crate::store::verify::{Findings, verify};
+use crate::sys::process::cpus;
 
 /// Check every checksum, and name each damaged file and byte range
 #[derive(clap::Args)]
+#[command(after_help = "Example:\n  floatfs verify ~/data && echo all whole")]
 pub struct Args {
     /// Files or directories, in a store or on a mount
     #[arg(value_name = "PATH", required = true)]

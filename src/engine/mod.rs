@@ -29,8 +29,9 @@ pub use file::File;
 pub use read::{Cursor, Data};
 pub use stats::Status;
 
-use crate::select::{Compressor, Settings};
+use crate::select::{Compressor, Settings, effort};
 use crate::store::{Access, ChunkSize};
+use crate::sys::process;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Config {
@@ -47,11 +48,10 @@ pub struct Config {
 impl Config {
     /// The defaults. Unless told, there is a worker for each CPU that affinity and the cgroup allow.
     pub fn new(settings: Settings, workers: Option<usize>) -> Self {
-        let workers =
-            workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-        let chunk_size = ChunkSize::near(settings.effort.chunk_size());
+        let workers = workers.unwrap_or_else(process::cpus);
+        let chunk_size = ChunkSize::near(effort::chunk_size(settings.effort));
         // A job's memory limit counts the daemon too.
-        let allowance = crate::sys::process::memory_limit().map_or(usize::MAX, |limit| limit / 8);
+        let allowance = process::memory_limit().map_or(usize::MAX, |limit| limit / 8);
         Self {
             settings,
             access: Access::Exclusive,

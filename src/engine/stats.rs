@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Core;
 use crate::codec;
+use crate::select::GpuStatus;
 use crate::store::Piece;
 
 const RECENT_MESSAGES: usize = 8;
@@ -107,13 +108,6 @@ pub struct Errors {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Gpu {
-    pub state: String,
-    pub detail: String,
-    pub chunks: u64,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CacheStatus {
     pub hits: u64,
     pub misses: u64,
@@ -138,7 +132,7 @@ pub struct Status {
     pub queue_depth: usize,
     pub dirty_bytes: usize,
     pub dirty_limit: usize,
-    pub gpu: Gpu,
+    pub gpu: GpuStatus,
     pub errors: Errors,
 }
 
@@ -153,7 +147,6 @@ impl Status {
             .collect();
         let bytes_in = codecs.values().map(|share| share.bytes_in).sum();
         let bytes_out = codecs.values().map(|share| share.bytes_out).sum();
-        let gpu = core.compressor.gpu_status();
         let errors = stats.errors.lock().clone();
         Self {
             bytes_written: stats.bytes_written.load(Relaxed),
@@ -175,7 +168,7 @@ impl Status {
             queue_depth: core.tasks.depth(),
             dirty_bytes: core.budget.used(),
             dirty_limit: core.config.dirty_bytes,
-            gpu: Gpu { state: gpu.state, detail: gpu.detail, chunks: gpu.chunks },
+            gpu: core.compressor.gpu_status(),
             errors,
         }
     }

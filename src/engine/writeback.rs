@@ -10,7 +10,8 @@ use super::edit::Edit;
 use super::file::Slot;
 use super::workers::Task;
 use crate::error::{Error, Result, contain};
-use crate::store::{ChunkNo, Container, Flush, Lock};
+use crate::store::{ChunkNo, Container, Flush};
+use crate::sys::LockKind;
 
 /// The most chunks in one transaction. A shared file waits for this many, since each of its
 /// transactions costs locks and syncs over the network.
@@ -163,7 +164,7 @@ impl File {
 
         let shared = self.is_shared();
         if shared {
-            self.disk.lock(Lock::Write)?;
+            self.disk.lock(LockKind::Write)?;
             container.reload();
         }
         let changed = contain(|| change(&mut container));
@@ -181,7 +182,7 @@ impl File {
             if let Err(error) = committed {
                 container.give_up(error);
             }
-            committed = committed.and(self.disk.lock(Lock::None));
+            committed = committed.and(self.disk.lock(LockKind::None));
         }
         if let Some(error) = container.take_loss() {
             self.lose(error);
@@ -232,9 +233,9 @@ impl File {
         if !self.is_shared() {
             return look(container);
         }
-        self.disk.lock(Lock::Read)?;
+        self.disk.lock(LockKind::Read)?;
         container.reload();
         let seen = contain(|| look(container));
-        self.disk.lock(Lock::None).and(seen)
+        self.disk.lock(LockKind::None).and(seen)
     }
 }

@@ -33,7 +33,7 @@ impl Fs {
         MountStatus {
             pid: std::process::id(),
             store_fd: self.root.as_raw_fd(),
-            effort: format!("{:?}", settings.effort).to_lowercase(),
+            effort: settings.effort.to_string(),
             codec: settings.codec.unwrap_or("auto").into(),
             shared: self.is_shared(),
             open_files: self.handles.all().len(),

@@ -2,21 +2,19 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use fuser::MountOption;
 
 use crate::codec;
 use crate::engine::Config;
-use crate::select::{Effort, GpuMode, Settings};
+use crate::select::{Effort, GpuMode, Settings, effort};
 
-pub const EFFORTS: [(&str, Effort); 3] =
-    [("fast", Effort::Fast), ("default", Effort::Default), ("max", Effort::Max)];
 const GPU_MODES: [(&str, GpuMode); 3] =
     [("auto", GpuMode::Auto), ("on", GpuMode::On), ("off", GpuMode::Off)];
 const MAX_WORKERS: usize = 1024;
 
 const WITH_VALUE: [&str; 7] = ["effort", "codec", "cache", "dirty", "workers", "gpu", "log"];
-const OWN_FLAGS: [&str; 4] = ["shared", "noshared", "allow_other", "allow_root"];
+const OWN_FLAGS: [&str; 5] = ["shared", "noshared", "allow_other", "allow_root", "dirsync"];
 /// Mount flags, each with its opposite. The later one wins.
 const KERNEL_FLAGS: [[(&str, MountOption); 2]; 6] = [
     [("ro", MountOption::RO), ("rw", MountOption::RW)],
@@ -112,7 +110,7 @@ impl MountOptions {
 
     fn set_value(&mut self, name: &str, value: &str) -> Result<()> {
         match name {
-            "effort" => self.settings.effort = choose(value, &EFFORTS)?,
+            "effort" => self.settings.effort = parse_effort(value)?,
             "gpu" => self.settings.gpu = choose(value, &GPU_MODES)?,
             "codec" => self.settings.codec = parse_codec(value)?,
             "cache" => self.cache = Some(parse_size(value)?),
@@ -144,20 +142,19 @@ fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> &'a str {
         .unwrap_or("")
 }
 
-pub fn choose<T: Copy>(value: &str, choices: &[(&str, T)]) -> Result<T> {
-    choices
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(value))
-        .map(|(_, choice)| *choice)
-        .ok_or_else(|| {
-            anyhow!(
-                "choose one of {}",
-                choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ")
-            )
-        })
+fn choose<T: Copy>(value: &str, choices: &[(impl AsRef<str>, T)]) -> Result<T> {
+    let names = || choices.iter().map(|(name, _)| name.as_ref());
+    let found = names().position(|name| name.eq_ignore_ascii_case(value));
+    let at = found
+        .with_context(|| format!("choose one of {}", names().collect::<Vec<_>>().join(", ")))?;
+    Ok(choices[at].1)
 }
 
-pub fn parse_codec(value: &str) -> Result<Option<&'static str>> {
+pub fn parse_effort(value: &str) -> Result<Effort> {
+    choose(value, &effort::ALL.map(|effort| (effort.to_string(), effort)))
+}
+
+fn parse_codec(value: &str) -> Result<Option<&'static str>> {
     let forced = codec::names().into_iter().map(|name| (name, Some(name)));
     choose(value, &[("auto", None)].into_iter().chain(forced).collect::<Vec<_>>())
 }
@@ -219,6 +216,7 @@ mod tests {
             ("allow-other", "allow_other"),
             ("cache_size=1G", "cache"),
             ("SHARED", "shared"),
+            ("dir_sync", "dirsync"),
         ] {
             assert!(parse(typed).unwrap_err().ends_with(&format!("is {meant}")), "{typed}");
         }

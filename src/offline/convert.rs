@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::fs::{File, FileTimes};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::Result;
 
@@ -13,7 +12,7 @@ use super::rewrite::{self, Progress};
 use super::tree::{self, Tree, TreeFile};
 use crate::engine::Engine;
 use crate::select::Effort;
-use crate::store::{ChunkReader, FileDisk, Form, TINY};
+use crate::store::{ChunkReader, Form, TINY};
 
 #[derive(Clone, Copy)]
 pub enum Goal<'a> {
@@ -42,10 +41,6 @@ pub struct Converted {
     pub after: u64,
 }
 
-fn reader(file: &File) -> Result<ChunkReader> {
-    Ok(ChunkReader::open(Arc::new(FileDisk::reading(file.try_clone()?)))?)
-}
-
 impl Goal<'_> {
     fn archives(self) -> bool {
         matches!(self, Self::Stored(engine) if engine.config().settings.effort == Effort::Max)
@@ -57,7 +52,7 @@ impl Goal<'_> {
             return Ok(None);
         }
         let used = found.metadata.blocks() * 512;
-        Ok(match (self, reader(&found.open()?)?.container.form()) {
+        Ok(match (self, ChunkReader::of_file(found.open()?)?.container.form()) {
             (Self::Stored(_), Form::Plain { size, .. }) => {
                 (*size > TINY).then_some(used.min(*size))
             }
@@ -126,7 +121,7 @@ impl Job {
     pub fn run(&self, goal: Goal<'_>, progress: Progress<'_>) -> Result<Option<Converted>> {
         let original = Original::hold(&self.file, self.file.open()?)?;
         let progress = &|bytes| original.check_lease().and_then(|()| progress(bytes));
-        let mut source = reader(&original.file)?;
+        let mut source = ChunkReader::of_file(original.file.try_clone()?)?;
         let copy = self.resume.as_deref().map_or_else(|| Copy::create(&original), Copy::resume)?;
         match goal {
             _ if self.resume.is_some() => {}

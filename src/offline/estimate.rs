@@ -6,16 +6,17 @@
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use anyhow::Result;
 
+use super::in_parallel;
 use super::tree::TreeFile;
-use super::{cpus, in_parallel};
 use crate::codec;
-use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings};
+use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings, effort};
 use crate::store::{self, BLOCK, ChunkReader, FileDisk, TINY, is_zero};
+use crate::sys::process::cpus;
 
 pub const METHODS: [&str; 4] = ["zstd", "fast", "default", "max"];
 const DEFAULT: usize = 2;
@@ -47,11 +48,11 @@ pub struct Estimate {
 }
 
 /// A file and its logical size.
-pub type Sized<'a> = (&'a TreeFile, u64);
+pub type SizedFile<'a> = (&'a TreeFile, u64);
 
 struct Sample<'a> {
     group: usize,
-    file: Sized<'a>,
+    file: SizedFile<'a>,
     offset: u64,
     len: usize,
     /// How many bytes of its group it stands for.
@@ -73,17 +74,23 @@ pub fn logical_size(file: &TreeFile) -> Result<u64> {
 }
 
 /// About `budget` bytes of windows of `unit`, and at least two from each group.
-fn pick<'a>(groups: &[Vec<Sized<'a>>], unit: usize, budget: u64, at_least: u64) -> Vec<Sample<'a>> {
-    let large = |files: &[Sized<'a>]| {
+fn pick<'a>(
+    groups: &[Vec<SizedFile<'a>>],
+    unit: usize,
+    budget: u64,
+    at_least: u64,
+) -> Vec<Sample<'a>> {
+    let large = |files: &[SizedFile<'a>]| {
         files.iter().copied().filter(|(_, size)| *size > TINY).collect::<Vec<_>>()
     };
-    let bytes = |files: &[Sized<'_>]| files.iter().map(|(_, size)| u128::from(*size)).sum::<u128>();
+    let bytes =
+        |files: &[SizedFile<'_>]| files.iter().map(|(_, size)| u128::from(*size)).sum::<u128>();
     let groups: Vec<_> = groups.iter().map(|files| large(files)).collect();
     let total: u128 = groups.iter().map(|files| bytes(files)).sum();
     let unit = unit as u64;
     let mut samples = Vec::new();
     for (group, files) in groups.iter().enumerate().filter(|(_, files)| !files.is_empty()) {
-        let mut add = |file: Sized<'a>, offset: u64, stands_for: Option<f64>| {
+        let mut add = |file: SizedFile<'a>, offset: u64, stands_for: Option<f64>| {
             let len = unit.min(file.1 - offset) as usize;
             samples.push(Sample {
                 group,
@@ -134,8 +141,7 @@ fn measure(
     memory: &mut [FileMemory; 4],
 ) -> Result<Measured> {
     let mut bytes = vec![0; sample.len];
-    ChunkReader::open(Arc::new(FileDisk::reading(sample.file.0.open()?)))?
-        .read(&mut bytes, sample.offset)?;
+    ChunkReader::of_file(sample.file.0.open()?)?.read(&mut bytes, sample.offset)?;
     let sizes = Sizes { logical: sample.len as f64, ..Sizes::default() };
     let mut measured = Measured { kind: "zeros".into(), sizes, times: Default::default() };
     let mut payload = Vec::new();
@@ -145,7 +151,7 @@ fn measure(
             stored = zstd::bulk::compress(&bytes, 3)?.len();
         } else {
             let (effort, compressor) = &compressors[method - 1];
-            for chunk in bytes.chunks(effort.chunk_size()).filter(|chunk| !is_zero(chunk)) {
+            for chunk in bytes.chunks(effort::chunk_size(*effort)).filter(|chunk| !is_zero(chunk)) {
                 payload.clear();
                 compressor.compress(chunk, &mut memory[method], &mut payload);
                 stored += payload.len() + store::CHUNK_OVERHEAD;
@@ -171,14 +177,11 @@ fn measure(
 }
 
 /// Reads about `budget` bytes for the faster methods, and half of that for `max`.
-pub fn estimate(groups: &[Vec<Sized<'_>>], budget: u64) -> Result<Estimate> {
+pub fn estimate(groups: &[Vec<SizedFile<'_>>], budget: u64) -> Result<Estimate> {
     let start = |effort| {
         Ok((effort, Compressor::new(Settings { effort, codec: None, gpu: GpuMode::Off })?))
     };
-    let compressors = [Effort::Fast, Effort::Default, Effort::Max]
-        .map(start)
-        .into_iter()
-        .collect::<Result<Vec<_>>>()?;
+    let compressors = effort::ALL.map(start).into_iter().collect::<Result<Vec<_>>>()?;
     let mut estimate =
         Estimate { groups: vec![Sizes::default(); groups.len()], ..Estimate::default() };
     let mut run = |samples: Vec<Sample<'_>>, methods: &[usize], timed: &[usize]| {
@@ -211,11 +214,12 @@ pub fn estimate(groups: &[Vec<Sized<'_>>], budget: u64) -> Result<Estimate> {
         kept
     };
     let broad = run(
-        pick(groups, Effort::Default.chunk_size(), budget, 2),
+        pick(groups, effort::chunk_size(Effort::Default), budget, 2),
         &[0, 1, DEFAULT],
         &[0, 1, DEFAULT],
     );
-    let deep = run(pick(groups, Effort::Max.chunk_size(), budget / 2, 0), &[DEFAULT, MAX], &[MAX]);
+    let deep =
+        run(pick(groups, effort::chunk_size(Effort::Max), budget / 2, 0), &[DEFAULT, MAX], &[MAX]);
 
     // The proportion of the closest kin that has one: same group and kind, same kind, or any.
     let gain = |related: &dyn Fn(usize, &str) -> bool| {

@@ -15,7 +15,7 @@ pub type Progress<'a> = &'a dyn Fn(u64) -> Result<()>;
 const STEP: usize = 1 << 20;
 
 /// Visits the parts of a file that are not holes, in aligned steps.
-pub fn for_each_step(
+fn for_each_step(
     source: &mut ChunkReader,
     mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<()> {
@@ -84,11 +84,10 @@ pub fn write_plain(source: &mut ChunkReader, target: &File, progress: Progress<'
     Ok(())
 }
 
-/// Reads the copy back from the disk, and fails unless it has the original's bytes.
+/// Reads a synced copy back from the disk, and fails unless it has the original's bytes.
 pub fn compare(source: &mut ChunkReader, copy: &File, progress: Progress<'_>) -> Result<()> {
-    copy.sync_data()?;
     rustix::fs::fadvise(copy, 0, None, rustix::fs::Advice::DontNeed)?;
-    let mut copy = ChunkReader::open(Arc::new(FileDisk::reading(copy.try_clone()?)))?;
+    let mut copy = ChunkReader::of_file(copy.try_clone()?)?;
     ensure!(copy.container.size()? == source.container.size()?, "the copy has another size");
     let (mut ours, mut theirs) = (vec![0; STEP], vec![0; STEP]);
     let mut from = 0;

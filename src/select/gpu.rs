@@ -4,10 +4,12 @@
 //! any error or mismatch the device is closed for good, and the caller encodes on the CPU.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::{GpuMode, GpuStatus};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::GpuMode;
 use crate::codec::gpu::{Device, GpuError, Task, find_card, find_driver};
 
 /// Enough chunks to keep every stream busy.
@@ -28,6 +30,17 @@ enum State {
     Active,
     Slower,
     Failed,
+}
+
+/// What the GPU is doing. These fields are in the JSON of `floatfs status`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GpuStatus {
+    /// `off`, `absent`, `idle`, `active`, `slower` or `failed`.
+    pub state: String,
+    /// The device's name, or why it is not in use.
+    pub detail: String,
+    /// Chunks, or regions of chunks, that it has compressed.
+    pub chunks: u64,
 }
 
 struct Report {
@@ -68,12 +81,12 @@ impl Gpu {
 
     /// Whether `encode` may still give payloads.
     pub fn takes_work(&self) -> bool {
-        lock(&self.report).takes_work()
+        self.report.lock().takes_work()
     }
 
     /// How many chunks to gather for one call of `encode`.
     pub fn batch_size(&self) -> usize {
-        let gathers = match lock(&self.report).state {
+        let gathers = match self.report.lock().state {
             State::Idle => self.mode == GpuMode::On,
             state => state == State::Active,
         };
@@ -81,7 +94,7 @@ impl Gpu {
     }
 
     pub fn status(&self) -> GpuStatus {
-        let report = lock(&self.report);
+        let report = self.report.lock();
         let state = format!("{:?}", report.state).to_lowercase();
         GpuStatus { state, detail: report.detail.clone(), chunks: report.chunks }
     }
@@ -91,9 +104,9 @@ impl Gpu {
         let bytes: usize = tasks.iter().map(|task| task.bytes.len()).sum();
         let mut device = match self.mode {
             _ if tasks.is_empty() => return None,
-            GpuMode::On => lock(&self.device),
+            GpuMode::On => self.device.lock(),
             // A worker that would have to queue for the card does better on its own core.
-            GpuMode::Auto if bytes >= WORTH_A_TRIP => self.device.try_lock().ok()?,
+            GpuMode::Auto if bytes >= WORTH_A_TRIP => self.device.try_lock()?,
             _ => return None,
         };
         if !self.takes_work() {
@@ -109,9 +122,9 @@ impl Gpu {
         // The next worker can use the card while this one checks.
         drop(device);
         if let Err(error) = check(tasks, &payloads) {
-            return self.give_up(&mut lock(&self.device), &error);
+            return self.give_up(&mut self.device.lock(), &error);
         }
-        lock(&self.report).chunks += tasks.len() as u64;
+        self.report.lock().chunks += tasks.len() as u64;
         Some(payloads)
     }
 
@@ -153,7 +166,7 @@ impl Gpu {
     }
 
     fn enter(&self, state: State, detail: String) {
-        let mut report = lock(&self.report);
+        let mut report = self.report.lock();
         (report.state, report.detail) = (state, detail);
     }
 }
@@ -177,9 +190,4 @@ fn guarded<T>(work: impl FnOnce() -> Result<T, GpuError>) -> Result<T, GpuError>
 
 fn refusal(error: GpuError) -> std::io::Error {
     std::io::Error::other(format!("gpu=on, but {error}; use gpu=auto to fall back to the CPU"))
-}
-
-/// Whatever a panic interrupts, the values behind these locks stay whole.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,6 +7,7 @@ mod batch;
 mod classify;
 pub mod contest;
 mod cost;
+pub mod effort;
 #[cfg(any(test, feature = "internals"))]
 mod fault;
 mod gpu;
@@ -21,7 +22,9 @@ mod trials;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+pub use self::effort::Effort;
 use self::gpu::Gpu;
+pub use self::gpu::GpuStatus;
 use self::plan::{Step, Verdict};
 use self::sniff::Trail;
 use self::stopwatch::Stopwatch;
@@ -29,36 +32,6 @@ use crate::codec;
 use crate::codec::registry::{Codec, Learnt};
 use crate::codec::scratch::Scratch;
 use crate::codec::search::{Depth, Search};
-
-/// How much time to spend on making data smaller.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-#[non_exhaustive]
-pub enum Effort {
-    /// As fast as a disk takes data.
-    Fast,
-    /// Everyday use.
-    #[default]
-    Default,
-    /// Archives.
-    Max,
-}
-
-impl Effort {
-    /// The chunk size of files made at this effort: a power of two, 64 KiB to `MAX_CHUNK`.
-    #[doc(hidden)]
-    pub fn chunk_size(self) -> usize {
-        if self == Self::Max { codec::MAX_CHUNK } else { 1 << 20 }
-    }
-
-    #[doc(hidden)]
-    pub fn depth(self) -> Depth {
-        match self {
-            Self::Fast => Depth::Quick,
-            Self::Default => Depth::Normal,
-            Self::Max => Depth::Thorough,
-        }
-    }
-}
 
 /// When MPC runs on a GPU.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -119,7 +92,7 @@ impl Compressor {
             |name| io::Error::new(io::ErrorKind::InvalidInput, format!("no codec is named {name}"));
         let forced = settings.codec.map(|name| Codec::named(name).ok_or_else(|| unknown(name)));
         Ok(Self {
-            search: Search::new(settings.effort.depth()),
+            search: Search::new(effort::depth(settings.effort)),
             forced: forced.transpose()?,
             gpu: Gpu::new(settings.gpu)?,
             selecting: Stopwatch::default(),
@@ -206,15 +179,4 @@ fn check(payload: &[u8], bytes: &[u8]) -> Result<(), String> {
     };
     let name = codec::main_codec(payload, bytes.len()).map_or("a payload", Codec::name);
     Err(format!("{name} {problem}"))
-}
-
-/// What the GPU is doing.
-#[derive(Debug, Clone, Default)]
-pub struct GpuStatus {
-    /// `off`, `absent`, `idle`, `active`, `slower` or `failed`.
-    pub state: String,
-    /// The device's name, or why it is not in use.
-    pub detail: String,
-    /// Chunks, or regions of chunks, that it has compressed.
-    pub chunks: u64,
 }

@@ -26,8 +26,6 @@ const TRANSACTION_LOCK: Range<u64> = FIRST_RESERVED_LOCK + 4..FIRST_RESERVED_LOC
 /// A stream of appended records is synced, and dropped from the page cache, in steps of this size.
 const STREAM_STEP: u64 = 32 << 20;
 
-pub type Lock = LockKind;
-
 /// How much a sync covers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flush {
@@ -60,7 +58,7 @@ pub trait Disk: Send + Sync {
     /// Zeroes a range and frees its blocks. `EOPNOTSUPP` where the filesystem cannot.
     fn punch(&self, range: Range<u64>) -> Result<()>;
     /// Takes or drops the transaction lock, waiting for other mounts.
-    fn lock(&self, lock: Lock) -> Result<()>;
+    fn lock(&self, lock: LockKind) -> Result<()>;
     fn mtime(&self) -> Result<SystemTime>;
     fn set_mtime(&self, time: SystemTime) -> Result<()>;
 
@@ -132,7 +130,7 @@ impl FileDisk {
 
     /// Announces a writer, and fails if that cannot be squared with other mounts' writers.
     pub fn claim(&self, access: Access) -> Result<()> {
-        let kind = if access == Access::Shared { Lock::Read } else { Lock::Write };
+        let kind = if access == Access::Shared { LockKind::Read } else { LockKind::Write };
         // The other mount hears of a close a moment after its program has gone on.
         for _ in 0..100 {
             match sys::try_lock(self.file(), kind, WRITERS_LOCK) {
@@ -150,7 +148,7 @@ impl FileDisk {
 
     pub fn unclaim(&self) {
         // Closing the file drops the lock too, so a failure only delays other mounts.
-        let _ = sys::try_lock(self.file(), Lock::None, WRITERS_LOCK);
+        let _ = sys::try_lock(self.file(), LockKind::None, WRITERS_LOCK);
     }
 }
 
@@ -197,7 +195,7 @@ impl Disk for FileDisk {
         Ok(rustix::fs::fallocate(self.file(), mode, range.start, range.end - range.start)?)
     }
 
-    fn lock(&self, lock: Lock) -> Result<()> {
+    fn lock(&self, lock: LockKind) -> Result<()> {
         Ok(sys::wait_for_lock(self.file(), lock, TRANSACTION_LOCK)?)
     }
 

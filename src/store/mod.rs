@@ -26,7 +26,7 @@ pub mod verify;
 
 pub use chain::{ChunkSource, Plan};
 pub use container::{Container, Encoder, Form, TINY};
-pub use disk::{Access, Disk, FIRST_RESERVED_LOCK, FileDisk, Flush, Lock, Seek};
+pub use disk::{Access, Disk, FIRST_RESERVED_LOCK, FileDisk, Flush, Seek};
 pub use header::{FORMAT_VERSION, has_own_format, logical_size};
 pub use index::Entry;
 pub use reader::ChunkReader;

@@ -1,8 +1,9 @@
 //! Reads one file of the store on the calling thread, with no engine.
 
+use std::fs::File;
 use std::sync::Arc;
 
-use super::{ChunkNo, Container, Disk};
+use super::{ChunkNo, Container, Disk, FileDisk};
 use crate::error::Result;
 
 pub struct ChunkReader {
@@ -17,6 +18,10 @@ impl ChunkReader {
         let container = Container::open(disk);
         container.size()?;
         Ok(Self { container, chunk: Vec::new(), held: None })
+    }
+
+    pub fn of_file(file: File) -> Result<Self> {
+        Self::open(Arc::new(FileDisk::reading(file)))
     }
 
     /// Reads no further than the end of a chunk. Gives the count, which is 0 at the end of the file.

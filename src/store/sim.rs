@@ -8,8 +8,9 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 
 use super::header::{MARK_LEN, SECTOR, SITES};
-use super::{Disk, Flush, Lock};
+use super::{Disk, Flush};
 use crate::error::{Errno, Result};
+use crate::sys::LockKind;
 
 #[derive(Clone)]
 pub enum Change {
@@ -198,7 +199,7 @@ impl Disk for SimDisk {
         self.change(Change::Punch(range))
     }
 
-    fn lock(&self, _: Lock) -> Result<()> {
+    fn lock(&self, _: LockKind) -> Result<()> {
         self.call().map(drop)
     }
 

@@ -1,4 +1,4 @@
-//! Facts about other processes, from `/proc`.
+//! Facts about processes and their limits, from `/proc` and the cgroup.
 
 fn field(pid: u32, name: &str) -> Option<String> {
     let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
@@ -26,6 +26,11 @@ pub fn is_signalled(thread: u32) -> bool {
 pub fn has_supplementary_group(pid: u32, gid: u32) -> bool {
     field(pid, "Groups")
         .is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+}
+
+/// How many CPUs this process's affinity and cgroup allow.
+pub fn cpus() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// The tightest memory limit of this process's cgroup and those above it, if there is one.

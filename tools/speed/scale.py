@@ -4,6 +4,7 @@ import os
 import re
 import resource
 import time
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -52,8 +53,8 @@ def large_files(rig: Rig) -> None:
         return timed(append)
 
     rows = []
-    for size in (1, 10):
-        with rig.place("fast") as place:
+    for kind, size in product(("ext4", "fast"), (1, 10)):
+        with rig.place(kind) as place:
             writing = timed(write, place.path / "a", rig.data, size * GB)
             place.remount()
             drop_caches()
@@ -61,14 +62,14 @@ def large_files(rig: Rig) -> None:
             more = median(one_more_chunk(place) for _ in range(15))
             rows.append(
                 [
-                    f"{size} GB",
+                    f"{size} GB on {kind}",
                     f"{writing / size:.2f}",
                     f"{reading / size:.2f}",
                     f"{more * 1e3:.1f}",
                 ]
             )
     head = ["file", "write, s/GB", "cold read, s/GB", "open, append 1 MiB and fsync, ms"]
-    table("One large file at fast", head, rows)
+    table("One large file", head, rows)
 
 
 def memory(rig: Rig) -> None:

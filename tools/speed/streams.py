@@ -1,8 +1,10 @@
 """Throughput of large files, and what it costs a simulation."""
 
 import os
+import re
+import time
 from dataclasses import dataclass
-from statistics import median
+from statistics import median, quantiles
 
 from .rig import MIB, SCRIPTS, Place, Rig, drop_caches, read, run, table, timed, write
 
@@ -31,7 +33,7 @@ def rates(rig: Rig, kind: str) -> Rates:
         place.remount()
         drop_caches()
         times = [large, small, timed(read, place.path / "a"), timed(read, place.path / "a")]
-    return Rates(ratio, *(size / time / 1e6 for time in times))
+    return Rates(ratio, *(size / seconds / 1e6 for seconds in times))
 
 
 def throughput(rig: Rig) -> dict[str, Rates]:
@@ -63,21 +65,35 @@ def throughput(rig: Rig) -> dict[str, Rates]:
 
 
 def lammps(rig: Rig) -> None:
-    def simulate(kind: str) -> float:
+    def simulate(kind: str) -> tuple[float, float]:
+        """The run's seconds, and those divided by the seconds that it spent on forces."""
         with rig.place(kind) as place:
-            variables = f"-var out {place.path} -var cells 20 -var steps 400 -log none -screen none"
-            return timed(run, "lmp", "-in", SCRIPTS / "melt.lmp", *variables.split())
+            variables = f"-var out {place.path} -var cells 20 -var steps 200 -log none"
+            start = time.perf_counter()
+            screen = run("lmp", "-in", SCRIPTS / "melt.lmp", *variables.split())
+            seconds = time.perf_counter() - start
+        forces = re.findall(r"^(?:Pair|Neigh) *\| *(\S+)", screen, re.MULTILINE)
+        return seconds, seconds / sum(map(float, forces))
 
     kinds = ["ext4", "fast", "default"]
-    rounds = [{kind: simulate(kind) for kind in kinds} for _ in range(ROUNDS)]
-    rows = []
-    for kind in kinds:
-        times = sorted(one[kind] / one["ext4"] for one in rounds)
-        seconds = median(one[kind] for one in rounds)
-        rows.append(
-            [kind, f"{seconds:.2f}", f"{median(times):.3f} ({times[0]:.3f}–{times[-1]:.3f})"]
-        )
-    table("LAMMPS, 32,000 atoms, a dump every 10 steps", ["", "seconds", "times ext4"], rows)
+    # Many short runs, in an order that turns, since the machine's speed drifts.
+    rounds = [
+        {kind: simulate(kind) for kind in kinds[turn % 3 :] + kinds[: turn % 3]}
+        for turn in range(3 * ROUNDS)
+    ]
+
+    def cell(kind: str, measure: int) -> str:
+        low, middle, high = quantiles(one[kind][measure] / one["ext4"][measure] for one in rounds)
+        return "1" if kind == "ext4" else f"{middle:.3f} ({low:.3f}–{high:.3f})"
+
+    table(
+        f"LAMMPS, 32,000 atoms, a dump every 10 steps (median and quartiles of {len(rounds)})",
+        ["", "seconds", "times ext4", "the same, for each second spent on forces"],
+        [
+            [kind, f"{median(one[kind][0] for one in rounds):.2f}", cell(kind, 0), cell(kind, 1)]
+            for kind in kinds
+        ],
+    )
 
 
 def copy(rig: Rig) -> None:

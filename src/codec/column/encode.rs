@@ -5,7 +5,6 @@ use std::ops::Range;
 use super::choose::Planner;
 use super::dictionary::Lifted;
 use super::find_lifts::{Corrections, lift_column};
-
 use super::lags::Lags;
 use super::model::{Model, Segment};
 use super::runs::{self, MAX_RUNS, Run, kind};
@@ -54,7 +53,6 @@ pub fn encode<W: Lane>(
     if search.uses(Stage::Repeats) {
         let copies = repeats::find(values, &residuals, &live, search);
         model.repeats = !copies.is_empty();
-
         if model.repeats {
             runs.extend(copies.into_iter().take(MAX_RUNS - runs.len()));
             runs.sort_by_key(|run| run.start);

@@ -14,7 +14,6 @@ mod tans;
 use self::packed::GROUP;
 pub use self::tabled::encode;
 use super::DecodeError;
-
 use super::cursor::Cursor;
 use super::lane::{Lane, log2, vectorised};
 use super::scratch::Scratch;

@@ -1,8 +1,10 @@
 //! A disk that fails or fills up.
 
+use std::sync::Arc;
+
 use super::workload::{Step, check_survivor, first_content};
 use super::{CHUNK, config, content, decode, open, read_all};
-use crate::engine::Engine;
+use crate::engine::{Engine, File};
 use crate::error::{Errno, Error};
 use crate::store::sim::{Platter, SimDisk};
 use crate::store::{Access, Flush};
@@ -61,14 +63,20 @@ fn eio_at_any_backing_call_is_reported_or_harmless() {
     assert!(reported > 500, "only {reported} failures reached the writer");
 }
 
-#[test]
-fn a_disk_that_is_full_for_a_while_loses_nothing() {
+/// An open file that has been given more than its disk holds, and those bytes.
+fn overfilled() -> (Engine, Arc<SimDisk>, Arc<File>, Vec<u8>) {
     let (engine, disk) =
         (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(Vec::new()));
     let data = content(6 * CHUNK, &mut fastrand::Rng::with_seed(1));
     disk.0.lock().capacity = Some(2 * CHUNK as u64);
     let file = open(&engine, &disk);
     file.write(0, &data).unwrap();
+    (engine, disk, file, data)
+}
+
+#[test]
+fn a_disk_that_is_full_for_a_while_loses_nothing() {
+    let (_engine, disk, file, data) = overfilled();
     assert_eq!(file.sync(Flush::Data), Err(Error::Os(Errno::NOSPC)));
     assert_eq!(file.write(data.len() as u64, b"more"), Err(Error::Os(Errno::NOSPC)));
     assert!(read_all(&file).unwrap() == data);
@@ -81,12 +89,7 @@ fn a_disk_that_is_full_for_a_while_loses_nothing() {
 
 #[test]
 fn a_disk_that_stays_full_leaves_a_prefix_which_can_be_truncated() {
-    let (engine, disk) =
-        (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(Vec::new()));
-    let data = content(6 * CHUNK, &mut fastrand::Rng::with_seed(1));
-    disk.0.lock().capacity = Some(2 * CHUNK as u64);
-    let file = open(&engine, &disk);
-    file.write(0, &data).unwrap();
+    let (engine, disk, file, data) = overfilled();
     assert_eq!(file.close(), Err(Error::Os(Errno::NOSPC)));
     assert!(decode(disk.bytes()).unwrap() == data[..3 * CHUNK]);
     assert_eq!(engine.status().dirty_bytes, 0);

@@ -6,7 +6,7 @@ use super::selection::main_region;
 use super::{checked, compressor, settings};
 use crate::codec::trial::corpus_file;
 use crate::select::shape::Content;
-use crate::select::{Effort, FileMemory, Settings, contest};
+use crate::select::{Effort, FileMemory, Settings, contest, effort};
 
 /// The rows of one of the corpus's tables, each by its columns' names.
 fn table(name: &str) -> Vec<HashMap<String, String>> {
@@ -19,7 +19,7 @@ fn table(name: &str) -> Vec<HashMap<String, String>> {
 /// The size of each chunk's payload.
 fn sizes(bytes: &[u8], settings: Settings) -> Vec<usize> {
     let (compressor, mut memory) = (compressor(settings), FileMemory::default());
-    let chunks = bytes.chunks(settings.effort.chunk_size());
+    let chunks = bytes.chunks(effort::chunk_size(settings.effort));
     chunks.map(|chunk| checked(&compressor, chunk, &mut memory).len()).collect()
 }
 
@@ -99,7 +99,7 @@ fn the_selector_is_within_two_percent_of_trying_every_codec() {
             let bytes = corpus_file(&row["file"]);
             let chosen = sizes(&bytes, settings(effort, None));
             let mut best = chosen.clone();
-            for (codec, _) in contest::entrants(effort.depth()) {
+            for (codec, _) in contest::entrants(effort::depth(effort)) {
                 let forced = sizes(&bytes, settings(effort, Some(codec.name())));
                 best.iter_mut().zip(forced).for_each(|(best, forced)| *best = forced.min(*best));
             }

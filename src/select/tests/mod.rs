@@ -8,8 +8,6 @@ mod selection;
 use super::{Compressor, Effort, FileMemory, GpuMode, Settings};
 use crate::codec::{self, MAX_OVERHEAD};
 
-const EFFORTS: [Effort; 3] = [Effort::Fast, Effort::Default, Effort::Max];
-
 fn settings(effort: Effort, codec: Option<&'static str>) -> Settings {
     Settings { effort, codec, gpu: GpuMode::Off }
 }

@@ -2,11 +2,11 @@
 
 use fastrand::Rng;
 
-use super::{EFFORTS, round_trip, sample, settings};
+use super::{round_trip, sample, settings};
 use crate::codec::lane::TEST_LEVEL;
 use crate::codec::simd::Level;
 use crate::codec::{self, samples};
-use crate::select::Effort;
+use crate::select::{Effort, effort};
 
 #[test]
 fn each_sample_takes_its_codec_and_stages() {
@@ -59,12 +59,12 @@ fn chunks_of_every_length_and_alignment_round_trip() {
         for len in lengths() {
             let chunk = &bytes[len % 11..][..len];
             let codecs = codec::names();
-            round_trip(settings(EFFORTS[(len + index) % 3], None), chunk);
+            round_trip(settings(effort::ALL[(len + index) % 3], None), chunk);
             round_trip(
-                settings(EFFORTS[len / 9 % 3], Some(codecs[(len + index) % codecs.len()])),
+                settings(effort::ALL[len / 9 % 3], Some(codecs[(len + index) % codecs.len()])),
                 chunk,
             );
-            round_trip(settings(EFFORTS[len % 3], Some("columns")), chunk);
+            round_trip(settings(effort::ALL[len % 3], Some("columns")), chunk);
         }
     }
 }
@@ -106,7 +106,7 @@ fn spliced_and_spoilt_data_round_trips() {
             bytes.extend(&part[..part.len() - rng.usize(..part.len().min(9))]);
         }
         let codec = [None, Some("columns"), Some("columns"), Some("text")][rng.usize(..4)];
-        round_trip(settings(EFFORTS[rng.usize(..3)], codec), &bytes);
+        round_trip(settings(effort::ALL[rng.usize(..3)], codec), &bytes);
     }
 }
 

@@ -2,17 +2,17 @@
 
 use fastrand::Rng;
 
-use super::{EFFORTS, checked, compressor, round_trip, sample, settings};
+use super::{checked, compressor, round_trip, sample, settings};
 use crate::codec::layout::Layout;
 use crate::codec::search::Search;
 use crate::codec::{self, registry};
 use crate::select::shape::Content;
 use crate::select::sniff::{Region, sniff};
-use crate::select::{Compressor, Effort, FileMemory};
+use crate::select::{Compressor, Effort, FileMemory, effort};
 
 /// The longest region.
 pub fn main_region(bytes: &[u8], effort: Effort) -> Region {
-    let regions = sniff(bytes, &mut None, Search::new(effort.depth()));
+    let regions = sniff(bytes, &mut None, Search::new(effort::depth(effort)));
     regions.into_iter().max_by_key(|region| region.range.len()).expect("a region")
 }
 
@@ -40,7 +40,7 @@ const FLOATS: [(u8, bool); 4] = [(4, false), (4, true), (8, false), (8, true)];
 #[test]
 fn type_byte_order_and_alignment_are_found_from_the_bytes() {
     for (effort, (width, big_endian)) in
-        EFFORTS.into_iter().flat_map(|effort| FLOATS.map(|float| (effort, float)))
+        effort::ALL.into_iter().flat_map(|effort| FLOATS.map(|float| (effort, float)))
     {
         for offset in 0..usize::from(width) {
             let region = main_region(&records(width, big_endian, 1, offset), effort);
@@ -94,7 +94,7 @@ fn an_unknown_codec_is_an_error() {
 fn a_file_that_changes_kind_is_not_held_to_its_last_choice() {
     let chunks =
         ["atoms", "grid", "prose", "table", "prices", "mirror", "noise-f32", "atoms"].map(sample);
-    for effort in EFFORTS {
+    for effort in effort::ALL {
         let (compressor, mut memory) = (compressor(settings(effort, None)), FileMemory::default());
         for (index, chunk) in chunks.iter().enumerate() {
             let afresh = round_trip(settings(effort, None), chunk).len();
