@@ -136,10 +136,8 @@ fn a_full_disk_is_reported_and_deleting_makes_room_again() {
 
         sandbox.mount(mode);
         sandbox.assert_holds("mnt/earlier", &earlier);
-        // The kernel sends pages out of order, so a hole may precede the last bytes that fitted.
         let kept = fs::read(sandbox.path("mnt/flood")).unwrap();
-        assert!(kept.starts_with(&flood[..8 * MIB]));
-        assert!(kept.iter().zip(&flood).all(|(kept, written)| kept == written || *kept == 0));
+        assert!(kept.len() >= 8 * MIB && flood.starts_with(&kept));
         fs::remove_file(sandbox.path("mnt/flood")).unwrap();
         let mut file = File::create(sandbox.path("mnt/later")).unwrap();
         file.write_all(&flood[..8 * MIB]).and(close(file)).unwrap();

@@ -35,7 +35,12 @@ impl Dirty {
     }
 
     pub fn is_full(&self) -> bool {
-        self.written.first() == Some(&self.span())
+        self.is_full_from(self.start)
+    }
+
+    /// Whether every byte from `offset` to the end of the chunk is written.
+    pub fn is_full_from(&self, offset: u64) -> bool {
+        self.written.get(&offset).is_some_and(|run| run.end == self.span().end)
     }
 
     /// The offset after the last written byte, or 0 if there is none.

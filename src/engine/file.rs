@@ -40,6 +40,8 @@ pub(super) struct State {
     pub plain_limit: u64,
     pub unsealed: BTreeMap<ChunkNo, Dirty>,
     pub queue: VecDeque<Slot>,
+    /// The end of what is stored or in the queue.
+    pub sealed_end: u64,
     /// The ticket of the queue's first slot. Tickets count up.
     pub front: u64,
     /// A larger size that the next commit must record.
@@ -70,8 +72,11 @@ impl State {
     /// Everything unstored that may lie in `range`, oldest first.
     pub fn dirty_in(&self, range: Range<u64>) -> impl Iterator<Item = &Dirty> {
         let chunks = self.unit.chunk_at(range.start)..=self.unit.chunk_at(range.end);
-        let sealed = self.queue.iter().filter_map(|slot| slot.dirty.as_deref());
-        sealed.chain(self.unsealed.range(chunks).map(|(_, dirty)| dirty))
+        self.sealed().chain(self.unsealed.range(chunks).map(|(_, dirty)| dirty))
+    }
+
+    fn sealed(&self) -> impl Iterator<Item = &Dirty> {
+        self.queue.iter().filter_map(|slot| slot.dirty.as_deref())
     }
 
     pub fn is_clean(&self) -> bool {
@@ -82,6 +87,8 @@ impl State {
     pub fn follow(&mut self, container: &mut Container, new_unit: ChunkSize) {
         let unstored = self.dirty_in(0..MAX_FILE_SIZE).map(Dirty::end).fold(self.grow_to, u64::max);
         self.size = container.size().map(|size| size.max(unstored));
+        let stored = container.size().unwrap_or(0);
+        self.sealed_end = self.sealed().map(Dirty::end).fold(stored, u64::max);
         self.plain_limit = container.plain_limit();
         if self.unsealed.is_empty() && self.queue.is_empty() {
             self.unit = match container.form() {
@@ -103,6 +110,7 @@ impl Engine {
             plain_limit: 0,
             unsealed: BTreeMap::new(),
             queue: VecDeque::new(),
+            sealed_end: 0,
             front: 0,
             grow_to: 0,
             storing: false,
@@ -240,14 +248,11 @@ impl File {
             let dirty = state.unsealed.get_mut(&chunk).expect("just inserted");
             let to = end.min(dirty.span().end);
             dirty.write(at, &bytes[(at - offset) as usize..(to - offset) as usize]);
-            let full = dirty.is_full();
             state.size = Ok(size.max(to));
             self.mark_uncommitted(&mut state);
             drop(state);
             spare = None;
-            if full {
-                self.seal(chunk);
-            }
+            self.seal_completed(chunk);
             at = to;
         }
         stats::add(&self.core.stats.bytes_written, bytes.len());

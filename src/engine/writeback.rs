@@ -1,11 +1,14 @@
 //! The way from a sealed chunk to the store: the queue, and transactions.
 //!
-//! Chunks are stored in the order that they were sealed. So a file that is written from front to
-//! back lies in order on the disk, and is a prefix of itself if the disk fills up.
+//! Chunks are stored in the order that they were sealed. The kernel's requests overtake each other
+//! on their way here, so a full chunk past the end is sealed only after those before it, unless the
+//! budget or a flush forces it. So a file that is written from front to back lies in order on the
+//! disk, and is a prefix of itself if the disk fills up.
 
 use std::sync::Arc;
 
 use super::File;
+use super::dirty::Dirty;
 use super::edit::Edit;
 use super::file::Slot;
 use super::workers::Task;
@@ -18,11 +21,33 @@ use crate::sys::LockKind;
 const BATCH: usize = 16;
 
 impl File {
+    /// Seals the chunks that a write to `written` has completed, or has stopped from waiting.
+    pub(super) fn seal_completed(self: &Arc<Self>, written: ChunkNo) {
+        let state = self.state.lock();
+        let full = state.unsealed.get(&written).is_some_and(Dirty::is_full);
+        // In a shared file, the gap may be another node's to fill.
+        let due = full && (self.is_shared() || state.unit.start(written) <= state.sealed_end);
+        drop(state);
+        if due {
+            self.seal(written);
+        }
+        while let Some(chunk) = self.next_in_line() {
+            self.seal(chunk);
+        }
+    }
+
+    fn next_in_line(&self) -> Option<ChunkNo> {
+        let state = self.state.lock();
+        let chunk = state.unit.chunk_at(state.sealed_end);
+        state.unsealed.get(&chunk)?.is_full_from(state.sealed_end).then_some(chunk)
+    }
+
     /// Moves a chunk to the queue. Later writes to it start a new dirty chunk.
     pub(super) fn seal(self: &Arc<Self>, chunk: ChunkNo) {
         let mut state = self.state.lock();
         let Some(dirty) = state.unsealed.remove(&chunk) else { return };
         dirty.charge.mark_sealed();
+        state.sealed_end = state.sealed_end.max(dirty.end());
         let dirty = Arc::new(dirty);
         let ticket = state.front + state.queue.len() as u64;
         let plain = state.size.is_ok_and(|size| size <= state.plain_limit);

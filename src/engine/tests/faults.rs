@@ -88,6 +88,29 @@ fn a_disk_that_is_full_for_a_while_loses_nothing() {
 }
 
 #[test]
+fn appends_that_overtake_each_other_leave_no_hole_on_a_full_disk() {
+    // The second start is in the middle of a chunk, which these appends can never fill.
+    for start in [0, CHUNK / 2] {
+        let (engine, disk) =
+            (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(Vec::new()));
+        let data = content(8 * CHUNK, &mut fastrand::Rng::with_seed(1));
+        disk.0.lock().capacity = Some(2 * CHUNK as u64);
+        let file = open(&engine, &disk);
+        file.write(0, &data[..start]).unwrap();
+        file.flush().unwrap();
+        for chunk in [1, 5, 4, 7, 6, 0, 3, 2] {
+            let range = start.max(chunk * CHUNK)..(chunk + 1) * CHUNK;
+            file.write(range.start as u64, &data[range]).unwrap();
+        }
+        // The refusal shows that storing has begun with no flush.
+        assert_eq!(file.write(data.len() as u64, b"more"), Err(Error::Os(Errno::NOSPC)));
+        assert_eq!(file.close(), Err(Error::Os(Errno::NOSPC)));
+        let kept = decode(disk.bytes()).unwrap();
+        assert!(kept.len() >= 2 * CHUNK && data.starts_with(&kept), "from {start}");
+    }
+}
+
+#[test]
 fn a_disk_that_stays_full_leaves_a_prefix_which_can_be_truncated() {
     let (engine, disk, file, data) = overfilled();
     assert_eq!(file.close(), Err(Error::Os(Errno::NOSPC)));
