@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use crate::harness::data::floats;
+use crate::harness::data::{floats, noise};
 use crate::harness::{MIB, Sandbox};
 
 #[test]
@@ -79,6 +79,23 @@ fn a_second_read_comes_from_the_kernels_cache() {
     sandbox.remount("");
     sandbox.sh("for pass in 1 2 3; do cat mnt/a > /dev/null; done");
     assert_eq!(sandbox.status()["bytes_read"], 4 * MIB);
+}
+
+#[test]
+fn a_stream_leaves_no_second_copy_in_the_page_cache() {
+    let sandbox = Sandbox::new();
+    sandbox.use_small_disk("96M");
+    sandbox.mount("effort=fast,workers=2");
+    let cached_mib = || {
+        let pages = sandbox.sh(r"vmtouch store/a | grep -oP 'Resident Pages: \K\d+'");
+        pages.trim().parse::<usize>().unwrap() * 4096 / MIB
+    };
+    let data = noise(48 * MIB, 1);
+    sandbox.write("mnt/a", &data);
+    assert!(cached_mib() < 24, "{} MiB after writing", cached_mib());
+    sandbox.remount("workers=2");
+    sandbox.assert_holds("mnt/a", &data);
+    assert!(cached_mib() < 24, "{} MiB after reading", cached_mib());
 }
 
 #[test]

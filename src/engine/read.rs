@@ -195,7 +195,12 @@ impl File {
     }
 
     pub(super) fn decode_ahead(&self, chunk: ChunkNo) -> Result<()> {
-        self.source(chunk)?
-            .map_or(Ok(()), |source| self.core.cache.get(&self.core, self.id, &source).map(drop))
+        let Some(source) = self.source(chunk)? else { return Ok(()) };
+        self.core.cache.get(&self.core, self.id, &source)?;
+        // The kernel keeps the decoded bytes, except that it rereads a shared file at each open.
+        if !self.is_shared() {
+            source.release();
+        }
+        Ok(())
     }
 }

@@ -146,7 +146,16 @@ impl ChunkSource {
 
     /// Asks the disk to start reading the newest record.
     pub fn prefetch(&self) {
+        self.body.0.will_read(self.top_offsets());
+    }
+
+    /// Lets the page cache forget the newest record.
+    pub fn release(&self) {
+        self.body.0.done_with(self.top_offsets());
+    }
+
+    fn top_offsets(&self) -> Range<u64> {
         let extent = self.top.extent();
-        self.body.0.will_read(offset_of(extent.start)..offset_of(extent.end));
+        offset_of(extent.start)..offset_of(extent.end)
     }
 }

@@ -76,6 +76,8 @@ pub trait Disk: Send + Sync {
     fn appended(&self, _range: Range<u64>) {}
     /// A hint that a range will be read.
     fn will_read(&self, _range: Range<u64>) {}
+    /// A hint that a range will not be read again soon.
+    fn done_with(&self, _range: Range<u64>) {}
 }
 
 /// A real file. It may be opened for reading first and gain a descriptor for writing later.
@@ -233,7 +235,7 @@ impl Disk for FileDisk {
         let (file, len) = (self.file().clone(), range.end.saturating_sub(start));
         let sync = move || {
             file.sync_data()?;
-            let _ = rustix::fs::fadvise(&file, start, NonZeroU64::new(len), Advice::DontNeed);
+            advise(&file, start..start + len, Advice::DontNeed);
             Ok(())
         };
         if len >= STREAM_STEP && stream.behind.start(sync) {
@@ -246,8 +248,17 @@ impl Disk for FileDisk {
             // Reads go past the page cache, so the bytes would cross the network twice.
             return;
         }
-        let len = NonZeroU64::new(range.end - range.start);
-        let _ = rustix::fs::fadvise(self.file(), range.start, len, Advice::WillNeed);
+        advise(self.file(), range, Advice::WillNeed);
+    }
+
+    fn done_with(&self, range: Range<u64>) {
+        advise(self.file(), range, Advice::DontNeed);
+    }
+}
+
+fn advise(file: &File, range: Range<u64>, advice: Advice) {
+    if let Some(len) = NonZeroU64::new(range.end - range.start) {
+        let _ = rustix::fs::fadvise(file, range.start, Some(len), advice);
     }
 }
 
