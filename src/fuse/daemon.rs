@@ -22,9 +22,7 @@ use crate::sys::mounts::{self, Mount, Reach};
 
 /// Requests wait for the budget and for syncs, so there are more of these threads than CPUs.
 const SESSION_THREADS: usize = 6;
-/// The kernel's settings for the mount. By default it reads 128 KiB ahead, and puts a writer to sleep
-/// once the mount has 1% of the machine's allowance of dirty pages, which starves the workers.
-const TUNING: [(&str, &str); 2] = [("read_ahead_kb", "1024"), ("max_ratio", "10")];
+const READ_AHEAD_KIB: &str = "1024";
 
 /// A mount that has passed every check that can be made before a thread starts.
 pub struct Checked {
@@ -132,10 +130,11 @@ impl Checked {
         link.notifier.get_or_init(|| session.notifier());
         let mount =
             mounts::floatfs_at(&self.point)?.context("the mount is not in the mount table")?;
-        for (setting, value) in TUNING {
-            // Only root may, and nothing but speed depends on it.
-            let _ = std::fs::write(format!("/sys/class/bdi/{}/{setting}", mount.device), value);
-        }
+        // Only root may, and it only makes reading faster.
+        let _ = std::fs::write(
+            format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
+            READ_AHEAD_KIB,
+        );
         Ok(Mounted { session, link, mount, signals })
     }
 }

@@ -68,7 +68,7 @@ def lammps(rig: Rig) -> None:
     def simulate(kind: str) -> tuple[float, float]:
         """The run's seconds, and those divided by the seconds that it spent on forces."""
         with rig.place(kind) as place:
-            variables = f"-var out {place.path} -var cells 20 -var steps 200 -log none"
+            variables = f"-var out {place.path} -var cells 20 -var steps 500 -log none"
             start = time.perf_counter()
             screen = run("lmp", "-in", SCRIPTS / "melt.lmp", *variables.split())
             seconds = time.perf_counter() - start
