@@ -12,7 +12,7 @@ mod native;
 
 use std::collections::BTreeSet;
 
-use corpus::{CHUNK, Chunk, File};
+use corpus::{Chunk, File};
 use floatfs::codec::gfpc::Population;
 use floatfs::codec::simd::Level;
 use floatfs::codec::{alp, fzip, gfpc, mpc, shuffle};
