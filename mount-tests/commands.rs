@@ -136,6 +136,20 @@ fn plain_unmounting_tools_right_after_a_write_lose_nothing() {
 }
 
 #[test]
+fn an_unmount_that_overtakes_the_reply_to_a_close_logs_nothing() {
+    let sandbox = Sandbox::new();
+    // Every reply is held back, and the kernel waits for all but the one that ends a close.
+    let slow = "exec strace -f -o /dev/null -e trace=writev -e inject=writev:delay_enter=300ms \
+        floatfs mount store mnt --foreground -o log=log";
+    let mut daemon = sandbox.command(slow).spawn().unwrap();
+    wait_until("it is mounted", || sandbox.try_sh("floatfs status mnt").code == 0);
+    sandbox.sh("echo kept > mnt/a; sleep 0.05; umount --no-canonicalize --internal-only $PWD/mnt");
+    assert!(daemon.wait().unwrap().success());
+    assert_eq!(sandbox.log(), "");
+    sandbox.assert_holds("store/a", "kept\n");
+}
+
+#[test]
 fn a_signal_stores_even_what_is_still_open() {
     let data = floats(3 * MIB + 17, 4);
     for signal in [Signal::TERM, Signal::HUP, Signal::INT] {

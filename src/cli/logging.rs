@@ -33,6 +33,13 @@ impl Sink {
     }
 }
 
+/// The kernel does not wait for the reply to a close or a read-ahead. If an unmount comes first, it
+/// refuses the reply with ENOENT, which is no fault.
+fn is_late_reply(record: &Record<'_>) -> bool {
+    let refusal = std::io::Error::from_raw_os_error(libc::ENOENT);
+    record.target() == "fuser::reply" && record.args().to_string().ends_with(&refusal.to_string())
+}
+
 impl Log for Sink {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
         // fuser warns of each request that is left to the kernel's fallback.
@@ -40,7 +47,7 @@ impl Log for Sink {
     }
 
     fn log(&self, record: &Record<'_>) {
-        if !self.enabled(record.metadata()) {
+        if !self.enabled(record.metadata()) || is_late_reply(record) {
             return;
         }
         match self {
