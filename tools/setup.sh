@@ -29,11 +29,15 @@ need_rust() {
     elif command -v rustup > /dev/null; then
         rustup toolchain install "$wanted"
         export RUSTUP_TOOLCHAIN=$wanted
+    elif need_packages curl && curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path; then
+        :
     elif new_enough "$(apt-cache policy rustc-web | sed -n 's/.*Candidate: //p')"; then
+        # Second choice, since this cargo cannot install from git on Debian 12.
+        echo "rustup could not be installed; using the distribution's Rust."
         need_packages rustc-web cargo-web rustfmt-web rust-web-clippy
     else
-        need_packages curl
-        curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path
+        echo "floatfs needs Rust $wanted or later, and rustup could not be installed." >&2
+        exit 1
     fi
     hash -r
 }
