@@ -6,7 +6,6 @@
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
-
 use std::time::Duration;
 
 use anyhow::Result;
