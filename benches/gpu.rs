@@ -7,8 +7,8 @@ mod corpus;
 
 use std::time::Instant;
 
-use floatfs::codec::gpu::{Device, GpuError, Task, find_card};
-use floatfs::codec::mpc;
+use floatfs::codec::papers::gpu::{Device, GpuError, Task, find_card};
+use floatfs::codec::papers::mpc;
 
 /// Runs `work`, which goes through `bytes` once, and prints its best rate.
 fn report(name: &str, bytes: usize, mut work: impl FnMut()) {

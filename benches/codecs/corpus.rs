@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use floatfs::codec::parts::word::Elem;
 use floatfs::codec::registry::mpc_dim;
 use floatfs::codec::search::{Depth, Search};
-use floatfs::codec::word::Elem;
 use floatfs::select::shape::Content;
 use floatfs::select::sniff::sniff;
 

@@ -13,9 +13,9 @@ mod native;
 use std::collections::BTreeSet;
 
 use corpus::{Chunk, File};
-use floatfs::codec::gfpc::Population;
-use floatfs::codec::simd::Level;
-use floatfs::codec::{alp, fzip, gfpc, mpc, shuffle};
+use floatfs::codec::papers::gfpc::Population;
+use floatfs::codec::papers::{alp, fzip, gfpc, mpc, shuffle};
+use floatfs::codec::parts::simd::Level;
 use floatfs::select::{Compressor, FileMemory, GpuMode, Settings, effort};
 use measure::{Measurement, measure_appending};
 use native::native;

@@ -1,6 +1,6 @@
 //! Typed copies of chunks, for code that takes slices of numbers.
 
-use floatfs::codec::word::Elem;
+use floatfs::codec::parts::word::Elem;
 
 /// The elements of `bytes` in this machine's byte order.
 pub fn native<T: bytemuck::Pod>(bytes: &[u8], elem: Elem) -> Vec<T> {

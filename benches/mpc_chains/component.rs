@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use floatfs::codec::mpc::stages;
-use floatfs::codec::simd::Level;
-use floatfs::codec::word::Word;
+use floatfs::codec::papers::mpc::stages;
+use floatfs::codec::parts::simd::Level;
+use floatfs::codec::parts::word::Word;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Component {

@@ -14,8 +14,8 @@ use std::fmt;
 use bytemuck::cast_slice;
 use component::{Component, REDUCERS};
 use corpus::{Chunk, File};
-use floatfs::codec::mpc::{self, BLOCK};
-use floatfs::codec::word::Word;
+use floatfs::codec::papers::mpc::{self, BLOCK};
+use floatfs::codec::parts::word::Word;
 use native::native;
 
 const STAGES: usize = 4;

@@ -19,7 +19,7 @@
 #include <string>
 
 #include "emulation.h"
-#include "../../src/codec/gpu/mpc.cu"
+#include "../../src/codec/papers/gpu/mpc.cu"
 
 namespace {
 

@@ -7,9 +7,9 @@ mod stand_in;
 use std::path::PathBuf;
 use std::sync::Once;
 
-use floatfs::codec::gpu::{Device, Task, find_card};
-use floatfs::codec::mpc::{BLOCK, MAX_DIM};
-use floatfs::codec::word::Elem;
+use floatfs::codec::papers::gpu::{Device, Task, find_card};
+use floatfs::codec::papers::mpc::{BLOCK, MAX_DIM};
+use floatfs::codec::parts::word::Elem;
 use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Job, Settings};
 
 const ELEMS: [Elem; 4] = [
@@ -131,7 +131,7 @@ fn damaged_payloads_decode_as_on_the_cpu_or_are_refused_by_both() {
             }
             let (mut by_gpu, mut by_cpu) = (bytes.clone(), bytes.clone());
             let on_gpu = device.decode(&damaged, elem, &mut by_gpu).ok().map(|()| by_gpu);
-            let on_cpu = floatfs::codec::mpc::decode(&damaged, elem, &mut by_cpu);
+            let on_cpu = floatfs::codec::papers::mpc::decode(&damaged, elem, &mut by_cpu);
             assert!(on_gpu == on_cpu.ok().map(|()| by_cpu), "{elem:?}, round {round}");
         }
     }

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::DecodeError;
-use super::cursor::Cursor;
-use super::word::Elem;
+use crate::codec::DecodeError;
+use crate::codec::parts::cursor::Cursor;
+use crate::codec::parts::word::Elem;
 
 /// The most fields in a record.
 pub const MAX_FIELDS: usize = 127;

@@ -3,35 +3,19 @@
 //! A payload is a list of regions, each with its own codec. It says how it was made, so decoding
 //! needs only the payload and the decoded length. The format is in `docs/payload.md`.
 
-pub mod alp;
-mod column;
-pub mod cursor;
-mod entropy;
-pub mod fzip;
 mod general;
-pub mod gfpc;
-pub mod gpu;
-pub(crate) mod lane;
 pub mod layout;
-mod lzma;
-pub mod mpc;
-mod records;
+pub mod papers;
+pub mod parts;
 pub mod registry;
 #[cfg(any(test, feature = "internals"))]
 pub mod samples;
-pub(crate) mod scratch;
 pub mod search;
-pub mod shuffle;
-pub mod simd;
-mod text;
-#[cfg(test)]
-pub(crate) mod trial;
-mod wire;
-pub mod word;
+mod structure;
 
 use std::cmp::Reverse;
 
-use self::cursor::Cursor;
+use self::parts::cursor::Cursor;
 use self::registry::Codec;
 use self::search::{Depth, Search};
 
@@ -98,7 +82,7 @@ pub fn store_raw(bytes: &[u8], out: &mut Vec<u8>) {
 pub fn store_zstd(bytes: &[u8], out: &mut Vec<u8>) {
     let start = out.len();
     out.push(Codec::Zstd as u8);
-    general::encode(bytes, Search::new(Depth::Quick), out);
+    general::zstd::encode(bytes, Search::new(Depth::Quick), out);
     if out.len() - start > bytes.len() {
         out.truncate(start);
         store_raw(bytes, out);

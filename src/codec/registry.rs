@@ -1,11 +1,14 @@
 //! Every codec, by number and name, behind one interface.
 
-use super::column::Lags;
-use super::cursor::Cursor;
-use super::layout::Layout;
-use super::search::Search;
-use super::word::Elem;
-use super::{DecodeError, alp, fzip, general, gfpc, lzma, mpc, records, shuffle, text};
+use crate::codec::general::lzma;
+use crate::codec::layout::Layout;
+use crate::codec::papers::{alp, fzip, gfpc, mpc, shuffle};
+use crate::codec::parts::cursor::Cursor;
+use crate::codec::parts::word::Elem;
+use crate::codec::search::Search;
+use crate::codec::structure::column::Lags;
+use crate::codec::structure::{records, text};
+use crate::codec::{DecodeError, general};
 
 /// The discriminants are the numbers in payloads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -72,7 +75,7 @@ impl Codec {
     ) {
         let Some(elem) = self.elem(layout) else {
             return match self {
-                Self::Zstd => general::encode(bytes, search, out),
+                Self::Zstd => general::zstd::encode(bytes, search, out),
                 Self::Columns => records::encode(bytes, layout, search, &mut learnt.lags, out),
                 Self::Text => text::encode(bytes, search, out),
                 Self::Lzma => lzma::encode(bytes, out),
@@ -97,7 +100,7 @@ impl Codec {
                 out.copy_from_slice(body);
                 return Ok(());
             }
-            Self::Zstd => return general::decode(body, out),
+            Self::Zstd => return general::zstd::decode(body, out),
             Self::Columns => return records::decode(body, out),
             Self::Text => return text::decode(body, out),
             Self::Lzma => return lzma::decode(body, out),

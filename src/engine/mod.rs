@@ -120,7 +120,7 @@ impl Engine {
     /// Frees what the calling thread kept from running codecs. Only workers do that often enough to
     /// be worth the memory.
     pub fn rest(&self) {
-        crate::codec::scratch::release();
+        crate::codec::parts::scratch::release();
     }
 
     /// Counts and logs a request that ended in a panic.

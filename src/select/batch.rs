@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::plan::Step;
 use super::{Compressor, Job, Outcome};
-use crate::codec::gpu::Task;
+use crate::codec::papers::gpu::Task;
 use crate::codec::registry::{Codec, begin_array, mpc_dim};
 
 /// A shorter region, such as a header, is not worth three kernel launches.

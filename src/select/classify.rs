@@ -3,8 +3,8 @@
 use super::cost::{Probe, likeness};
 use super::shape::{Content, NOISE, Shape, WINDOW, is_text};
 
-use crate::codec::lane::vectorised;
 use crate::codec::layout::{Layout, MAX_FIELDS};
+use crate::codec::parts::lane::vectorised;
 use crate::codec::search::{Search, Stage, jitter};
 
 /// The bytes that plain arrays are told apart on.

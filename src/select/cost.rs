@@ -3,7 +3,7 @@
 //! Only the right width, byte order and alignment put the steady bytes on top, so this is the
 //! measure by which layouts are told apart.
 
-use crate::codec::lane::Lane;
+use crate::codec::parts::lane::Lane;
 
 /// The bits that it takes to say how large a difference is.
 const CLASS_BITS: f32 = 1.7;

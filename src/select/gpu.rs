@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::GpuMode;
-use crate::codec::gpu::{Device, GpuError, Task, find_card, find_driver};
+use crate::codec::papers::gpu::{Device, GpuError, Task, find_card, find_driver};
 
 /// Enough chunks to keep every stream busy.
 const BATCH: usize = 6;

@@ -29,8 +29,8 @@ use self::plan::{Step, Verdict};
 use self::sniff::Trail;
 use self::stopwatch::Stopwatch;
 use crate::codec;
+use crate::codec::parts::scratch::Scratch;
 use crate::codec::registry::{Codec, Learnt};
-use crate::codec::scratch::Scratch;
 use crate::codec::search::{Depth, Search};
 
 /// When MPC runs on a GPU.

@@ -1,8 +1,8 @@
 //! What a stretch of a chunk holds, and how well that fits the bytes at some place.
 
 use super::cost::Probe;
-use crate::codec::lane::vectorised;
 use crate::codec::layout::Layout;
+use crate::codec::parts::lane::vectorised;
 
 /// The bytes that layouts are compared on.
 pub const WINDOW: usize = 2048;

@@ -9,7 +9,7 @@ use super::classify::{best_array, classify, settle_order};
 use super::cost::likeness;
 use super::shape::{Content, Shape, WINDOW, is_text};
 use crate::codec::MAX_REGIONS;
-use crate::codec::lane::vectorised;
+use crate::codec::parts::lane::vectorised;
 use crate::codec::search::{Search, Stage};
 
 /// The bytes that a signature is taken from.

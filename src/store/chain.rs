@@ -10,7 +10,8 @@ use rangemap::RangeSet;
 use super::body::{Body, Link, offset_of};
 use super::record::{HEAD_LEN, Piece, Record};
 use super::{Access, ChunkNo, ChunkSize};
-use crate::codec::{self, scratch::Scratch};
+use crate::codec::parts::scratch::Scratch;
+use crate::codec::{self};
 use crate::error::{Error, Result};
 
 /// The most records in one chain.

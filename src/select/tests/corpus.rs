@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::selection::main_region;
 use super::{checked, compressor, settings};
-use crate::codec::trial::corpus_file;
+use crate::codec::papers::trial::corpus_file;
 use crate::select::shape::Content;
 use crate::select::{Effort, FileMemory, Settings, contest, effort};
 

@@ -3,8 +3,8 @@
 use fastrand::Rng;
 
 use super::{round_trip, sample, settings};
-use crate::codec::lane::TEST_LEVEL;
-use crate::codec::simd::Level;
+use crate::codec::parts::lane::TEST_LEVEL;
+use crate::codec::parts::simd::Level;
 use crate::codec::{self, samples};
 use crate::select::{Effort, effort};
 

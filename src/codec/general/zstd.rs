@@ -1,0 +1,38 @@
+//! zstd, for whatever is not numbers.
+
+use std::cell::RefCell;
+
+use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
+
+use crate::codec::DecodeError;
+use crate::codec::search::Search;
+
+thread_local! {
+    static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::default();
+    static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::default();
+}
+
+/// Appends one zstd frame.
+pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
+    // Level 1 misses the short repeats of binary data, and level 2 gains little on text.
+    let is_text =
+        bytes[bytes.len() / 2..].iter().take(256).all(|byte| (b'\t'..=b'~').contains(byte));
+    let level = search.pick(if is_text { 1 } else { 2 }, 3, 6);
+    let start = out.len();
+    out.reserve(zstd_safe::compress_bound(bytes.len()));
+    let mut frame = std::io::Cursor::new(out);
+    frame.set_position(start as u64);
+    COMPRESSOR
+        .with_borrow_mut(|context| {
+            context.reset(zstd_safe::ResetDirective::SessionOnly)?;
+            context.set_parameter(CParameter::CompressionLevel(level))?;
+            context.set_parameter(CParameter::WindowLog(crate::codec::MAX_CHUNK.ilog2()))?;
+            context.compress2(&mut frame, bytes)
+        })
+        .expect("zstd has valid parameters and room for its worst case");
+}
+
+pub fn decode(frame: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
+    let written = DECOMPRESSOR.with_borrow_mut(|context| context.decompress(out, frame));
+    if written == Ok(out.len()) { Ok(()) } else { Err(DecodeError("bad zstd frame")) }
+}

@@ -1,0 +1,9 @@
+//! What the codecs are built from. Nothing here knows of any codec.
+
+pub mod cursor;
+pub(crate) mod entropy;
+pub(crate) mod lane;
+pub(crate) mod scratch;
+pub mod simd;
+pub(crate) mod wire;
+pub mod word;

@@ -1,0 +1,298 @@
+//! Predicts each value from earlier ones.
+//!
+//! A residual is a value's bits less its prediction's. Stencils add their terms from the longest
+//! lag to the shortest, so all but the last few can be worked out for many values at once.
+
+use std::ops::Range;
+
+use crate::codec::DecodeError;
+use crate::codec::parts::cursor::Cursor;
+use crate::codec::parts::lane::{Lane, vectorised};
+use crate::codec::parts::wire::{put_varint, put_word};
+
+/// Lags up to this always have a weight, and the decoder keeps their values in registers.
+pub const NEAR: usize = 3;
+/// The most weights at longer lags.
+pub const MAX_TAPS: usize = 48;
+/// Values whose long lags the decoder sums at once.
+const BLOCK: usize = 16;
+/// Values that the encoder predicts at once.
+const WIDE: usize = 64;
+
+#[derive(Debug, Clone)]
+pub enum Predictor<W: Lane> {
+    /// The bits `lag` values back plus `addend`; at lag zero, `addend` alone.
+    Offset {
+        lag: usize,
+        addend: W,
+    },
+    Stencil(Stencil<W>),
+}
+
+/// `centre` plus a weighted sum of earlier values' distances from it.
+#[derive(Debug, Clone)]
+pub struct Stencil<W: Lane> {
+    pub centre: W::Real,
+    /// Lags above `NEAR` with their weights, longest first.
+    pub taps: Vec<(usize, W::Real)>,
+    /// The weights of lags 1 to `NEAR`.
+    pub near: [W::Real; NEAR],
+}
+
+impl<W: Lane> Stencil<W> {
+    /// Every lag and weight, in the order of summing.
+    #[inline(always)]
+    fn terms(&self) -> impl Iterator<Item = (usize, W::Real)> {
+        self.taps.iter().copied().chain((1..NEAR + 1).zip(self.near).rev())
+    }
+
+    /// Processors differ in which NaN an operation gives, so none may become a prediction.
+    #[inline(always)]
+    fn bits(prediction: W::Real) -> W {
+        if W::is_nan(prediction) { W::ZERO } else { W::from_real(prediction) }
+    }
+
+    /// Adds the terms for `N` positions from `at`.
+    #[inline(always)]
+    fn add<const N: usize>(
+        &self,
+        sums: &mut [W::Real; N],
+        values: &[W],
+        at: usize,
+        term: (usize, W::Real),
+    ) {
+        let earlier = &values[at - term.0..][..N];
+        for lane in 0..N {
+            sums[lane] = sums[lane] + term.1 * (earlier[lane].real() - self.centre);
+        }
+    }
+
+    #[inline(always)]
+    fn predict<const N: usize>(&self, values: &[W], at: usize) -> [W::Real; N] {
+        let mut sums = [W::Real::default(); N];
+        for term in self.terms() {
+            self.add(&mut sums, values, at, term);
+        }
+        for sum in &mut sums {
+            *sum = *sum + self.centre;
+        }
+        sums
+    }
+
+    /// `PLAIN` says that the centre is zero and the mask full, which shortens the chain of
+    /// operations from one value to the next by a third.
+    #[inline(always)]
+    fn restore<const PLAIN: bool>(
+        &self,
+        values: &mut [W],
+        range: Range<usize>,
+        mask: W,
+        source: &mut impl Source<W>,
+    ) {
+        let (far, close) = self.taps.split_at(self.taps.partition_point(|tap| tap.0 >= BLOCK));
+        let (centre, mask) = if PLAIN { (W::Real::default(), W::MAX) } else { (self.centre, mask) };
+        let near = self.near;
+        let mut recent: [W::Real; NEAR] =
+            std::array::from_fn(|back| values[range.start - 1 - back].real() - centre);
+        for start in range.clone().step_by(BLOCK) {
+            let mut sums = [W::Real::default(); BLOCK];
+            for &term in far {
+                self.add(&mut sums, values, start, term);
+            }
+            for (at, mut sum) in (start..range.end).zip(sums) {
+                for &(lag, weight) in close {
+                    sum = sum + weight * (values[at - lag].real() - centre);
+                }
+                for back in (0..NEAR).rev() {
+                    sum = sum + near[back] * recent[back];
+                }
+                let mut prediction = if PLAIN { sum } else { sum + centre };
+                if W::is_nan(prediction) {
+                    // Opaque, so that it stays a branch and out of the chain from value to value.
+                    std::hint::cold_path();
+                    prediction = std::hint::black_box(W::Real::default());
+                }
+                values[at] = source.value(at, W::from_real(prediction) & mask);
+                recent = [values[at].real() - centre, recent[0], recent[1]];
+            }
+        }
+    }
+}
+
+/// Where a decoder's values come from.
+pub trait Source<W> {
+    /// Whether it is so quick that special cases of predictors are worth their code.
+    const QUICK: bool = false;
+
+    /// The value at `at`, given its prediction.
+    fn value(&mut self, at: usize, predicted: W) -> W;
+}
+
+/// The residuals of the positions from `start`, already decoded.
+pub struct Residuals<'a, W> {
+    pub residuals: &'a [W],
+    pub start: usize,
+}
+
+impl<W: Lane> Source<W> for Residuals<'_, W> {
+    const QUICK: bool = true;
+
+    #[inline(always)]
+    fn value(&mut self, at: usize, predicted: W) -> W {
+        predicted.wrapping_add(self.residuals[at - self.start])
+    }
+}
+
+impl<W: Lane> Predictor<W> {
+    /// The longest lag. Positions before it are predicted by the previous value.
+    pub fn reach(&self) -> usize {
+        match self {
+            Self::Offset { lag, .. } => *lag,
+            Self::Stencil(stencil) => stencil.taps.first().map_or(NEAR, |tap| tap.0),
+        }
+    }
+
+    /// The prediction for one position.
+    #[inline(always)]
+    pub fn at(&self, values: &[W], at: usize) -> W {
+        match *self {
+            _ if at < self.reach() => previous(values, at),
+            Self::Offset { lag: 0, addend } => addend,
+            Self::Offset { lag, addend } => values[at - lag].wrapping_add(addend),
+            Self::Stencil(ref stencil) => Stencil::bits(stencil.predict::<1>(values, at)[0]),
+        }
+    }
+
+    /// Fills `residuals` within `range`. Predictions keep only the bits in `mask`.
+    pub fn subtract(&self, values: &[W], range: Range<usize>, mask: W, residuals: &mut [W]) {
+        let start = self.reach().clamp(range.start, range.end);
+        let end = start + (range.end - start) / WIDE * WIDE;
+        for at in (range.start..start).chain(end..range.end) {
+            residuals[at] = values[at].wrapping_sub(self.at(values, at) & mask);
+        }
+        vectorised!(self.subtract_blocks(
+            values,
+            start,
+            mask,
+            residuals[start..end].as_chunks_mut().0
+        ));
+    }
+
+    #[inline(always)]
+    fn subtract_blocks(&self, values: &[W], start: usize, mask: W, blocks: &mut [[W; WIDE]]) {
+        for (residuals, at) in blocks.iter_mut().zip((start..).step_by(WIDE)) {
+            let here = &values[at..][..WIDE];
+            match *self {
+                Self::Offset { lag, addend } => {
+                    let earlier = &values[at - lag..][..WIDE];
+                    let used = if lag == 0 { W::ZERO } else { W::MAX };
+                    for lane in 0..WIDE {
+                        let predicted = (earlier[lane] & used).wrapping_add(addend);
+                        residuals[lane] = here[lane].wrapping_sub(predicted & mask);
+                    }
+                }
+                Self::Stencil(ref stencil) => {
+                    let predicted = stencil.predict::<WIDE>(values, at);
+                    for lane in 0..WIDE {
+                        let predicted = Stencil::<W>::bits(predicted[lane]);
+                        residuals[lane] = here[lane].wrapping_sub(predicted & mask);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Works out the values in `range`, all before which are known.
+    #[inline(always)]
+    pub fn restore<S: Source<W>>(
+        &self,
+        values: &mut [W],
+        range: Range<usize>,
+        mask: W,
+        source: &mut S,
+    ) {
+        let start = self.reach().clamp(range.start, range.end);
+        for at in range.start..start {
+            values[at] = source.value(at, previous(values, at) & mask);
+        }
+        let rest = start..range.end;
+        match *self {
+            _ if rest.is_empty() => {}
+            Self::Offset { lag: 0, addend } => {
+                for (slot, at) in values[rest].iter_mut().zip(start..) {
+                    *slot = source.value(at, addend & mask);
+                }
+            }
+            Self::Offset { lag: 1, addend } if S::QUICK && addend == W::ZERO && mask == W::MAX => {
+                let mut last = values[start - 1];
+                for (slot, at) in values[rest].iter_mut().zip(start..) {
+                    last = source.value(at, last);
+                    *slot = last;
+                }
+            }
+            Self::Offset { lag: 1, addend } => {
+                let mut last = values[start - 1];
+                for (slot, at) in values[rest].iter_mut().zip(start..) {
+                    last = source.value(at, last.wrapping_add(addend) & mask);
+                    *slot = last;
+                }
+            }
+            Self::Offset { lag, addend } => {
+                for at in rest {
+                    let predicted = values[at - lag].wrapping_add(addend) & mask;
+                    values[at] = source.value(at, predicted);
+                }
+            }
+            Self::Stencil(ref stencil)
+                if S::QUICK && mask == W::MAX && W::from_real(stencil.centre) == W::ZERO =>
+            {
+                stencil.restore::<true>(values, rest, mask, source);
+            }
+            Self::Stencil(ref stencil) => stencil.restore::<false>(values, rest, mask, source),
+        }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Offset { lag, addend } => {
+                out.push(0);
+                put_varint(out, *lag);
+                put_word(out, *addend);
+            }
+            Self::Stencil(Stencil { centre, taps, near }) => {
+                out.push(1 + taps.len() as u8);
+                for &number in near.iter().chain([centre]) {
+                    put_word(out, W::from_real(number));
+                }
+                for &(lag, weight) in taps {
+                    put_varint(out, lag);
+                    put_word(out, W::from_real(weight));
+                }
+            }
+        }
+    }
+
+    /// Reads the predictor of a column of `len` values.
+    pub fn read(cursor: &mut Cursor<'_>, len: usize) -> Result<Self, DecodeError> {
+        let Some(count) = cursor.varint(1 + MAX_TAPS)?.checked_sub(1) else {
+            return Ok(Self::Offset { lag: cursor.varint(len)?, addend: cursor.word()? });
+        };
+        let mut number = || cursor.word().map(W::real);
+        let (near, centre) = ([number()?, number()?, number()?], number()?);
+        let (mut taps, mut limit) = (Vec::with_capacity(count), len);
+        for _ in 0..count {
+            let lag = cursor.varint(limit)?;
+            if lag <= NEAR {
+                return Err(DecodeError("stencil lag too short"));
+            }
+            taps.push((lag, cursor.word::<W>()?.real()));
+            limit = lag - 1;
+        }
+        Ok(Self::Stencil(Stencil { centre, taps, near }))
+    }
+}
+
+#[inline(always)]
+fn previous<W: Lane>(values: &[W], at: usize) -> W {
+    if at == 0 { W::ZERO } else { values[at - 1] }
+}

@@ -1,0 +1,133 @@
+//! Runs: stretches of a column that are copied from earlier values instead of predicted.
+
+use std::ops::Range;
+
+use crate::codec::search::jitter;
+
+use crate::codec::parts::lane::{Lane, bit_mask, vectorised};
+
+/// The most runs in a column, which bounds the memory that a payload can ask for.
+pub const MAX_RUNS: usize = 1 << 20;
+
+/// Bits of a run's kind. With none set, the run is an exact copy.
+pub mod kind {
+    /// The source is read backwards, as in a field with a mirror plane.
+    pub const MIRRORED: u32 = 1;
+    /// Each value has a residual from its source.
+    pub const NEAR: u32 = 2;
+    /// The values are the fill value. To predictors they look like the value before them.
+    pub const FILL: u32 = 4;
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Run {
+    pub start: u32,
+    pub len: u32,
+    /// From the first value back to its source.
+    pub distance: u32,
+    pub kind: u32,
+}
+
+impl Run {
+    pub fn range(self) -> Range<usize> {
+        self.start as usize..(self.start + self.len) as usize
+    }
+
+    pub fn is(self, kind: u32) -> bool {
+        self.kind & kind != 0
+    }
+
+    /// Writes each value less its source to the start of `residuals`.
+    #[inline(always)]
+    pub fn subtract<W: Lane>(self, values: &[W], residuals: &mut [W]) {
+        let origin = (self.start - self.distance) as usize;
+        let pairs = residuals.iter_mut().zip(&values[self.range()]);
+        if self.is(kind::MIRRORED) {
+            for ((residual, value), &source) in pairs.zip(values[..=origin].iter().rev()) {
+                *residual = value.wrapping_sub(source);
+            }
+        } else {
+            for ((residual, value), &source) in pairs.zip(&values[origin..]) {
+                *residual = value.wrapping_sub(source);
+            }
+        }
+    }
+
+    /// Works out the run's values. For a near run, their slots hold the residuals.
+    #[inline(always)]
+    pub fn restore<W: Lane>(self, values: &mut [W]) {
+        let range = self.range();
+        if self.is(kind::FILL) || (self.kind == 0 && self.distance == 1) {
+            let before = range.start.checked_sub(1).map_or(W::ZERO, |at| values[at]);
+            return values[range].fill(before);
+        }
+        let residual = if self.is(kind::NEAR) { W::MAX } else { W::ZERO };
+        let origin = (self.start - self.distance) as usize;
+        let (earlier, here) = values[..range.end].split_at_mut(range.start);
+        if self.is(kind::MIRRORED) {
+            for (slot, &source) in here.iter_mut().zip(earlier[..=origin].iter().rev()) {
+                *slot = source.wrapping_add(*slot & residual);
+            }
+        } else if self.distance >= self.len {
+            for (slot, &source) in here.iter_mut().zip(&earlier[origin..]) {
+                *slot = source.wrapping_add(*slot & residual);
+            }
+        } else {
+            for at in range {
+                values[at] =
+                    values[at - self.distance as usize].wrapping_add(values[at] & residual);
+            }
+        }
+    }
+}
+
+/// The spans of a column of `len` values that no run covers.
+pub fn gaps(runs: &[Run], len: usize) -> Vec<Range<usize>> {
+    let mut gaps = Vec::with_capacity(runs.len() + 1);
+    let mut start = 0;
+    for run in runs {
+        if start < run.start as usize {
+            gaps.push(start..run.start as usize);
+        }
+        start = run.range().end;
+    }
+    gaps.extend((start < len).then_some(start..len));
+    gaps
+}
+
+/// Finds a value that marks missing data, or just fills much of the column, and its runs.
+pub fn find_fill<W: Lane>(values: &[W]) -> Option<(W, Vec<Run>)> {
+    const PROBES: usize = 128;
+    let step = (values.len() / PROBES).checked_sub(1).filter(|&step| step > 0)?;
+    let places = || (0..PROBES).map(|probe| probe * (step + 1) + jitter(probe, step));
+    let mut sample: Vec<W> = places().map(|at| values[at]).collect();
+    sample.sort_unstable();
+    let common = sample.chunk_by(|a, b| a == b).max_by_key(|same| same.len())?;
+    let fill = common[0];
+    let followed = places().filter(|&at| values[at] == fill && values[at + 1] == fill).count();
+    // A value far from the rest spoils predictions even when it comes alone.
+    let distance = |other: &W| other.wrapping_sub(fill).class();
+    let apart =
+        sample.iter().filter(|other| distance(other) < W::MANTISSA + 4).count() == common.len();
+    let worthwhile =
+        if apart { common.len() >= 2 } else { followed >= 6 && followed * 8 >= common.len() * 7 };
+    if !worthwhile {
+        return None;
+    }
+
+    let mut edges = Vec::new();
+    let mut inside = 0;
+    vectorised!(for (block, start) in values.chunks(64).zip((0u32..).step_by(64)) {
+        let filled = bit_mask(block, |value| value == fill);
+        let mut changes = filled ^ (filled << 1 | inside);
+        inside = filled >> 63;
+        while changes != 0 {
+            edges.push(start + changes.trailing_zeros());
+            changes &= changes - 1;
+        }
+    });
+    edges.push(values.len() as u32);
+    let run =
+        |&[start, end]: &[u32; 2]| Run { start, len: end - start, distance: 0, kind: kind::FILL };
+    Some((fill, edges.as_chunks().0.iter().map(run).take(MAX_RUNS).collect()))
+}

@@ -1,0 +1,5 @@
+//! Our own codecs, which look for the structure of the data: records, grids, decimals and text.
+
+pub(crate) mod column;
+pub(crate) mod records;
+pub(crate) mod text;

@@ -1,0 +1,123 @@
+//! Learns from a sample of lines how each column of a table is written.
+
+use super::scale::Scale;
+use super::style::Habit;
+use super::token::{Decimal, Token, Tokens};
+use super::{MAX_COLUMNS, next_place};
+use crate::codec::parts::entropy;
+
+const WINDOWS: usize = 8;
+const WINDOW: usize = 2048;
+
+/// How to take a text apart.
+pub struct Survey {
+    /// For each column. Numbers further along a line count as the last column's.
+    pub scales: Vec<Scale>,
+    pub habits: Vec<Habit>,
+}
+
+/// A sampled number.
+#[derive(Clone, Copy)]
+struct Seen {
+    token: Token,
+    value: Decimal,
+    spaces: usize,
+    place: usize,
+}
+
+/// The spaces directly before a token.
+#[inline(always)]
+pub fn spaces_before(token: &Token, text: &[u8]) -> usize {
+    text[token.gap..token.start].iter().rev().take_while(|&&byte| byte == b' ').count()
+}
+
+pub fn survey(text: &[u8]) -> Survey {
+    let mut seen = Vec::new();
+    for window in 0..WINDOWS {
+        let middle = text.len() * (2 * window + 1) / (2 * WINDOWS);
+        let end = text.len().min(middle + WINDOW.min(text.len() / WINDOWS + 1));
+        let mut place = None;
+        for token in (Tokens { text, at: middle }).take_while(|token| token.gap < end) {
+            place = token.starts_line.then_some(0).or(place.map(|place| next_place(place, false)));
+            // Until a line starts, the window may be anywhere in a long one.
+            if let Some(value) = token.value.filter(|_| token.gap > middle) {
+                let place = place.unwrap_or(MAX_COLUMNS);
+                seen.push(Seen { token, value, spaces: spaces_before(&token, text), place });
+            }
+        }
+    }
+    let mut columns = vec![Vec::new(); MAX_COLUMNS + 1];
+    seen.iter().for_each(|&number| columns[number.place].push(number));
+    let unplaced = columns.pop().unwrap_or_default();
+    let count = columns.iter().take_while(|column| column.len() * 16 > columns[0].len()).count();
+    columns.truncate(count);
+    let scales: Vec<Scale> = columns.iter().map(|column| scale(column)).collect();
+
+    // An array that is wrapped over lines, or a matrix, is better read as one long column.
+    let whole = scale(&seen);
+    let apart: f64 = columns.iter().zip(&scales).map(|(column, &scale)| cost(column, scale)).sum();
+    let placed: Vec<Seen> = seen.iter().copied().filter(|number| number.place < count).collect();
+    if count == 0 || unplaced.len() > placed.len() || cost(&placed, whole) < apart * 1.01 {
+        return Survey { scales: vec![whole], habits: vec![habit(&seen)] };
+    }
+    Survey { scales, habits: columns.iter().map(|column| habit(column)).collect() }
+}
+
+/// The largest of `measures` but for a few strays, such as a header's.
+fn nearly_all(measures: impl Iterator<Item = i32>) -> i32 {
+    let mut measures: Vec<i32> = measures.collect();
+    let Some(last) = measures.len().checked_sub(1) else { return 0 };
+    *measures.select_nth_unstable(last - last / 64).1
+}
+
+fn scale(column: &[Seen]) -> Scale {
+    let values: Vec<Decimal> = column
+        .iter()
+        .map(|number| number.value.trimmed())
+        .filter(|value| value.digits > 0)
+        .collect();
+    let digits = nearly_all(values.iter().map(|value| value.digit_count())).max(1);
+    let decimals = nearly_all(values.iter().map(|value| -value.power)).max(0);
+    let widths = || values.iter().map(|value| value.digit_count() + value.power + decimals);
+    // With fixed decimals, no number has more digits than the longest ones do anyway.
+    if decimals < 64
+        && nearly_all(widths()) <= 18
+        && widths().sum::<i32>() <= digits * values.len() as i32
+        || decimals == 0 && nearly_all(widths()) <= 12
+    {
+        Scale::Decimals(decimals as u32)
+    } else {
+        Scale::Significant(digits as u32)
+    }
+}
+
+/// About the bits that a column takes if each number is predicted by the one before, or by none.
+fn cost(column: &[Seen], scale: Scale) -> f64 {
+    let words: Vec<u64> =
+        column.iter().filter_map(|number| Some(scale.pack(number.value)?.0)).collect();
+    let typical = words.get(words.len() / 2).copied().unwrap_or(0);
+    let steps = entropy::estimate(words.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])));
+    let offsets = entropy::estimate(words.iter().map(|word| word.wrapping_sub(typical)));
+    steps.min(offsets) * words.len() as f64 + 128.0 * (column.len() - words.len()) as f64
+}
+
+fn habit(column: &[Seen]) -> Habit {
+    let least = |count: fn(&Token) -> usize| {
+        -nearly_all(column.iter().map(|number| -(count(&number.token) as i32))) as usize
+    };
+    let changes = |of: fn(&Seen) -> usize| {
+        column.windows(2).filter(|pair| of(&pair[0]) != of(&pair[1])).count()
+    };
+    let fractional =
+        column.iter().filter(|number| number.value.digit_count() as usize == number.token.fraction);
+    let unit = column
+        .iter()
+        .filter(|number| number.value.digit_count() as usize == number.token.fraction + 1);
+    Habit {
+        whole: least(|token| token.whole),
+        fraction: least(|token| token.fraction),
+        fractional: fractional.count() > unit.count(),
+        aligned: changes(|number| number.spaces + number.token.end - number.token.start)
+            < changes(|number| number.spaces),
+    }
+}
