@@ -5,9 +5,11 @@ use std::io;
 use crate::codec::{self, MAX_CHUNK};
 use crate::error::{Error, Result, contain};
 use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings, effort};
-use crate::store::{FORMAT_VERSION, hash};
+use crate::store::hash;
 
 const MAGIC: [u8; 4] = *b"\x89FFb";
+/// Version 2 has the frame of version 1, and more codecs.
+const VERSION: u32 = 2;
 
 /// Compresses bytes of any kind, on the calling thread. The type and layout of the numbers in them
 /// are found from the bytes alone.
@@ -23,7 +25,7 @@ pub fn compress(bytes: &[u8], effort: Effort) -> Vec<u8> {
     let compressor = Compressor::new(settings).expect("only asking for a GPU can fail");
     let mut memory = FileMemory::default();
     let mut out =
-        [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &(bytes.len() as u64).to_le_bytes()].concat();
+        [&MAGIC[..], &VERSION.to_le_bytes(), &(bytes.len() as u64).to_le_bytes()].concat();
     let mut payload = Vec::new();
     for (chunk, number) in bytes.chunks(effort::chunk_size(effort)).zip(0..) {
         payload.clear();
@@ -63,8 +65,8 @@ fn take<const N: usize>(input: &mut &[u8]) -> Result<[u8; N]> {
 
 fn unframe(mut input: &[u8]) -> Result<Vec<u8>> {
     match (take(&mut input)?, u32::from_le_bytes(take(&mut input)?)) {
-        (MAGIC, FORMAT_VERSION) => {}
-        (MAGIC, version) if version > FORMAT_VERSION => return Err(Error::Newer(version)),
+        (MAGIC, 1..=VERSION) => {}
+        (MAGIC, version) if version > VERSION => return Err(Error::Newer(version)),
         _ => return Err(Error::Damaged("not a floatfs buffer")),
     }
     let total = u64::from_le_bytes(take(&mut input)?);

@@ -29,13 +29,13 @@ impl Measurement {
     }
 }
 
-/// The least CPU time of this thread over a few runs, which other load hardly changes.
-fn seconds(mut work: impl FnMut()) -> f64 {
+/// The least CPU time of this thread over some runs, which other load hardly changes.
+pub fn seconds(runs: usize, mut work: impl FnMut()) -> f64 {
     let now = || {
         let time = clock_gettime(ClockId::ThreadCPUTime);
         time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9
     };
-    let runs = (0..RUNS).map(|_| {
+    let runs = (0..runs).map(|_| {
         let start = now();
         work();
         now() - start
@@ -50,9 +50,9 @@ pub fn measure<T: bytemuck::Pod, P: Default>(
     mut decode: impl FnMut(&P, &mut [T]),
 ) -> Measurement {
     let (mut payload, mut stored) = (P::default(), 0);
-    let encode_seconds = seconds(|| stored = encode(&mut payload));
+    let encode_seconds = seconds(RUNS, || stored = encode(&mut payload));
     let mut output = vec![T::zeroed(); input.len()];
-    let decode_seconds = seconds(|| decode(&payload, &mut output));
+    let decode_seconds = seconds(RUNS, || decode(&payload, &mut output));
     assert!(
         bytemuck::cast_slice::<T, u8>(input) == bytemuck::cast_slice::<T, u8>(&output),
         "lossy"

@@ -7,10 +7,11 @@ mod stand_in;
 use std::path::PathBuf;
 use std::sync::Once;
 
+use floatfs::codec::pages::Paged;
 use floatfs::codec::papers::gpu::{Device, Task, find_card};
 use floatfs::codec::papers::mpc::{BLOCK, MAX_DIM};
 use floatfs::codec::parts::word::Elem;
-use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Job, Settings};
+use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Job, Pace, Settings};
 
 const ELEMS: [Elem; 4] = [
     Elem { width: 4, big_endian: false },
@@ -95,10 +96,17 @@ fn a_batch_of_chunks_gets_the_payloads_that_it_gets_without_a_gpu() {
     let compress = |gpu| {
         let settings = Settings { effort: Effort::Fast, codec: Some("mpc"), gpu };
         let compressor = Compressor::new(settings).unwrap();
-        let mut results = vec![(FileMemory::default(), Vec::new()); chunks.len()];
+        let mut results = vec![(FileMemory::default(), Paged::default()); chunks.len()];
         let jobs = chunks.iter().zip(&mut results);
-        let mut jobs: Vec<_> =
-            jobs.map(|(bytes, (memory, out))| Job { bytes, memory, out }).collect();
+        let mut jobs: Vec<_> = jobs
+            .map(|(bytes, (memory, out))| Job {
+                bytes,
+                pace: Pace::Quick,
+                memory,
+                echoes: None,
+                out,
+            })
+            .collect();
         compressor.compress_batch(&mut jobs);
         (results.into_iter().map(|result| result.1).collect::<Vec<_>>(), compressor)
     };

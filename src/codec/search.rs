@@ -39,12 +39,20 @@ impl Stage {
 #[derive(Debug, Clone, Copy)]
 pub struct Search {
     pub depth: Depth,
+    /// Whether long regions are cut into pages.
+    pub paged: bool,
     disabled: u16,
 }
 
 impl Search {
     pub fn new(depth: Depth) -> Self {
-        Self { depth, disabled: 0 }
+        Self { depth, paged: depth < Depth::Thorough, disabled: 0 }
+    }
+
+    /// The same search, with each region in one payload.
+    #[must_use]
+    pub fn unpaged(self) -> Self {
+        Self { paged: false, ..self }
     }
 
     #[must_use]

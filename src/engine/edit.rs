@@ -10,7 +10,6 @@ use super::dirty::Dirty;
 use super::stats::{self, Trouble};
 use super::{Core, File};
 use crate::error::Result;
-use crate::select::Job;
 use crate::store::{
     ChunkNo, ChunkSize, ChunkSource, Container, Encoder, Entry, Piece, Plan, Stored,
 };
@@ -176,9 +175,10 @@ pub fn compress(core: &Core, drafts: &mut [Draft<'_>]) {
             }
         }
     }
-    let mut jobs: Vec<_> =
-        work.iter_mut().map(|(_, bytes, memory, out)| Job { bytes, memory, out }).collect();
-    let outcomes = core.compressor.compress_batch(&mut jobs);
+    let outcomes: Vec<_> = work
+        .iter_mut()
+        .map(|(_, bytes, memory, out)| core.compressor.compress(bytes, memory, out))
+        .collect();
     for ((file, bytes, memory, _), outcome) in work.into_iter().zip(outcomes) {
         stats::add(&core.stats.chunks_compressed, 1);
         // A patch says little about the next chunk.

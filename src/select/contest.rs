@@ -6,6 +6,7 @@
 use super::shape::Content;
 use super::stopwatch::Stopwatch;
 use super::trials::Trials;
+use crate::codec::pages::{self, Mark, Paged};
 use crate::codec::registry::{Codec, Learnt};
 use crate::codec::search::{Depth, Search, Stage};
 
@@ -76,14 +77,14 @@ impl Contest<'_> {
         }
     }
 
-    /// Appends the region's body in one codec.
-    pub fn encode(&mut self, codec: Codec, out: &mut Vec<u8>) {
-        codec.encode(self.bytes, &self.content.layout(), self.search, self.learnt, out);
+    /// Adds the region's pages in one codec.
+    pub fn encode(&mut self, codec: Codec, out: &mut Paged) {
+        pages::encode(codec, self.bytes, &self.content.layout(), self.search, self.learnt, out);
     }
 
-    /// Lets the others challenge `holder`, whose body is in `out` from `start` on. Leaves the
-    /// winner's body there.
-    pub fn challenge(&mut self, mut holder: Codec, start: usize, out: &mut Vec<u8>) -> Codec {
+    /// Lets the others challenge `holder`, whose pages are in `out` from `start` on. Leaves the
+    /// winner's there.
+    pub fn challenge(&mut self, mut holder: Codec, start: Mark, out: &mut Paged) -> Codec {
         let _selecting = self.selecting.start();
         let entrants = entrants(self.search.depth);
         let weigh = |codec, size: f64| {
@@ -103,21 +104,21 @@ impl Contest<'_> {
             if matches!(codec, Codec::Columns | Codec::Text) {
                 0.0
             } else {
-                trials.hope(codec, self.learnt, (out.len() - start) as f64)
+                trials.hope(codec, self.learnt, out.size_since(start) as f64)
             }
         };
         let mut hopefuls: Vec<(f64, Codec)> =
             rivals.map(|codec| (weigh(codec, hope(codec)), codec)).collect();
         hopefuls.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let mut body = Vec::new();
+        let mut body = Paged::default();
         for (hope, codec) in hopefuls {
-            let held = weigh(holder, (out.len() - start) as f64);
+            let held = weigh(holder, out.size_since(start) as f64);
             if hope < held {
                 body.clear();
                 self.encode(codec, &mut body);
-                if weigh(codec, body.len() as f64) < held {
+                if weigh(codec, body.size() as f64) < held {
                     out.truncate(start);
-                    out.extend_from_slice(&body);
+                    out.append(&body);
                     holder = codec;
                 }
             }

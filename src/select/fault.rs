@@ -1,5 +1,7 @@
 //! Makes codecs fail on purpose, so that tests can watch the safety net catch them.
 
+use crate::codec::pages::{Kind, Paged};
+
 /// What goes wrong with every chunk's first payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
@@ -18,10 +20,12 @@ impl Fault {
         }
     }
 
-    /// Spoils the payload of `bytes`, which is in `out` from `start` on.
-    pub fn strike(self, bytes: &[u8], start: usize, out: &mut Vec<u8>) {
+    /// Spoils `out`, which holds `bytes`.
+    pub fn strike(self, bytes: &[u8], out: &mut Paged) {
         assert!(self != Self::Panic, "injected codec panic");
-        out.truncate(start);
-        crate::codec::store_zstd(&bytes.iter().map(|byte| byte ^ 1).collect::<Vec<u8>>(), out);
+        let others: Vec<u8> = bytes.iter().map(|byte| byte ^ 1).collect();
+        out.clear();
+        out.add_section(Kind::Payloads, 1, &[]);
+        out.add_page(bytes.len(), |out| crate::codec::store_zstd(&others, out));
     }
 }

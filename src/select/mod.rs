@@ -1,7 +1,7 @@
 //! Chooses how each chunk is stored, and makes sure that it can be read back.
 //!
 //! `sniff` cuts a chunk into regions, `contest` picks a codec for each, and `plan` ties the two
-//! together with what the file's earlier chunks taught.
+//! together with what the file's earlier chunks taught. `quick` plans for a writer who waits.
 
 mod batch;
 mod classify;
@@ -10,10 +10,13 @@ mod cost;
 pub mod effort;
 #[cfg(any(test, feature = "internals"))]
 mod fault;
+pub mod frames;
 mod gpu;
 mod plan;
+mod quick;
 pub mod shape;
 pub mod sniff;
+mod step;
 mod stopwatch;
 #[cfg(test)]
 mod tests;
@@ -25,10 +28,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 pub use self::effort::Effort;
 use self::gpu::Gpu;
 pub use self::gpu::GpuStatus;
-use self::plan::{Step, Verdict};
+use self::plan::Verdict;
 use self::sniff::Trail;
+use self::step::Step;
 use self::stopwatch::Stopwatch;
 use crate::codec;
+use crate::codec::pages::{self, Paged, Shared};
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::registry::{Codec, Learnt};
 use crate::codec::search::{Depth, Search};
@@ -55,16 +60,30 @@ pub struct Settings {
 #[derive(Debug, Clone, Default)]
 pub struct FileMemory {
     trail: Option<Trail>,
+    /// Kept apart, so that a hasty look never stands in for a careful one.
+    quick_trail: Option<Trail>,
     verdict: Option<Verdict>,
     learnt: Learnt,
+}
+
+/// Whether somebody waits for a chunk. With a forced codec it makes no difference.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// ALP for decimals, MPC for other floats, or raw.
+    Quick,
+    /// The effort. Unless a codec is forced, it takes no lock.
+    Full,
 }
 
 /// One chunk to compress.
 pub struct Job<'a> {
     pub bytes: &'a [u8],
+    pub pace: Pace,
     pub memory: &'a mut FileMemory,
-    /// The payload is appended here.
-    pub out: &'a mut Vec<u8>,
+    /// The earlier bytes of the file that the chunk may refer to.
+    pub echoes: Option<&'a frames::Echoes>,
+    /// Overwritten with the result.
+    pub out: &'a mut Paged,
 }
 
 /// How a chunk was stored.
@@ -120,28 +139,45 @@ impl Compressor {
         self.gpu.batch_size()
     }
 
-    /// Appends a payload for `bytes` to `out`.
+    /// Appends one payload for `bytes` to `out`, at the effort.
     pub fn compress(&self, bytes: &[u8], memory: &mut FileMemory, out: &mut Vec<u8>) -> Outcome {
-        self.compress_planned(bytes, |memory| self.plan(bytes, memory), memory, out)
+        let (start, mut paged) = (out.len(), Paged::default());
+        let mut job = Job { bytes, pace: Pace::Full, memory, echoes: None, out: &mut paged };
+        let outcome = self.run(&mut job, self.search.unpaged(), None);
+        match &*paged.pages {
+            [_] => out.extend_from_slice(&paged.bodies),
+            _ => paged.join(out),
+        }
+        if !(1..=bytes.len() + codec::MAX_OVERHEAD).contains(&(out.len() - start)) {
+            out.truncate(start);
+            codec::store_raw(bytes, out);
+        }
+        outcome
     }
 
-    /// Encodes what `plan` gives. If anything goes wrong, it stores the chunk a simpler way.
-    fn compress_planned(
-        &self,
-        bytes: &[u8],
-        plan: impl FnOnce(&mut FileMemory) -> Vec<Step>,
-        memory: &mut FileMemory,
-        out: &mut Vec<u8>,
-    ) -> Outcome {
-        let start = out.len();
+    /// Whether a job takes the quick path.
+    fn hurries(&self, job: &Job<'_>) -> bool {
+        job.pace == Pace::Quick && self.forced.is_none()
+    }
+
+    /// Does a job, by `plan` if it has one. If anything goes wrong, it takes a simpler way.
+    fn run(&self, job: &mut Job<'_>, search: Search, plan: Option<Vec<Step>>) -> Outcome {
+        let hurries = self.hurries(job);
+        let search = if hurries { Search::new(Depth::Quick) } else { search };
+        job.out.clear();
+        if job.bytes.is_empty() {
+            return Outcome { codec: Codec::Raw.name(), rejected: None };
+        }
         // Both of what a panic could leave half changed are reset below.
         let attempt = catch_unwind(AssertUnwindSafe(|| {
-            self.encode(bytes, plan(memory), memory, out);
+            let plan = plan.unwrap_or_else(|| self.plan_job(job));
+            let open = !hurries && self.forced.is_none();
+            self.encode(job.bytes, plan, open, search, job.memory, job.out);
             #[cfg(any(test, feature = "internals"))]
-            self.fault.inspect(|fault| fault.strike(bytes, start, out));
+            self.fault.inspect(|fault| fault.strike(job.bytes, job.out));
             // Text is slow anyway, and has the most ways to be spelt wrongly.
-            let trusted = self.search.depth == Depth::Quick && self.forced != Some(Codec::Text);
-            if trusted { Ok(()) } else { check(&out[start..], bytes) }
+            let trusted = search.depth == Depth::Quick && self.forced != Some(Codec::Text);
+            if trusted { Ok(()) } else { check(job.out, job.bytes) }
         }));
         let rejected = attempt.unwrap_or_else(|panic| {
             let message = panic
@@ -151,16 +187,24 @@ impl Compressor {
             Err(format!("a codec panicked: {}", message.unwrap_or("no message")))
         });
         if rejected.is_err() {
-            *memory = FileMemory::default();
-            out.truncate(start);
-            codec::store_zstd(bytes, out);
-            if check(&out[start..], bytes).is_err() {
-                out.truncate(start);
-                codec::store_raw(bytes, out);
+            *job.memory = FileMemory::default();
+            job.out.clear();
+            let (layout, search) = (shape::Content::Bytes.layout(), search.at_most(Depth::Quick));
+            pages::encode(Codec::Zstd, job.bytes, &layout, search, &mut job.memory.learnt, job.out);
+            if check(job.out, job.bytes).is_err() {
+                job.out.clear();
+                pages::store_raw(job.bytes, search, job.out);
             }
         }
-        let codec = codec::main_codec(&out[start..], bytes.len()).unwrap_or(Codec::Raw);
+        let codec = pages::main_codec(job.out).unwrap_or(Codec::Raw);
         Outcome { codec: codec.name(), rejected: rejected.err() }
+    }
+
+    fn plan_job(&self, job: &mut Job<'_>) -> Vec<Step> {
+        match self.hurries(job) {
+            true => quick::plan(job.bytes, &mut job.memory.quick_trail),
+            false => self.plan(job.bytes, job.memory),
+        }
     }
 
     /// The GPU's state and counters, for `status`.
@@ -169,14 +213,24 @@ impl Compressor {
     }
 }
 
-/// Decodes `payload` and compares it with the `bytes` that it should hold.
-fn check(payload: &[u8], bytes: &[u8]) -> Result<(), String> {
-    let mut decoded = Scratch::<u8>::new(bytes.len());
-    let problem = match codec::decode(payload, &mut decoded) {
-        Ok(()) if *decoded == *bytes => return Ok(()),
-        Ok(()) => "decoded to other bytes".into(),
+/// Decodes `paged` and compares it with the `bytes` that it should hold.
+fn check(paged: &Paged, bytes: &[u8]) -> Result<(), String> {
+    let is_same = || {
+        let lens: Vec<usize> = paged.pages.iter().map(|page| page.len).collect();
+        let (shared, mut rest) = (Shared::parse(&paged.shared, &lens)?, bytes);
+        for (number, (page, body)) in paged.iter().enumerate() {
+            let mut decoded = Scratch::<u8>::new(page.len);
+            shared.decode(number, body, &[], &mut decoded)?;
+            if rest.split_off(..page.len) != Some(&*decoded) {
+                return Ok(false);
+            }
+        }
+        Ok::<_, codec::DecodeError>(rest.is_empty())
+    };
+    let problem = match is_same() {
+        Ok(true) => return Ok(()),
+        Ok(false) => "decoded to other bytes".into(),
         Err(error) => format!("did not decode: {error}"),
     };
-    let name = codec::main_codec(payload, bytes.len()).map_or("a payload", Codec::name);
-    Err(format!("{name} {problem}"))
+    Err(format!("{} {problem}", pages::main_codec(paged).map_or("a chunk", Codec::name)))
 }

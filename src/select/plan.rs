@@ -3,16 +3,20 @@
 use super::contest::{Contest, is_table};
 use super::shape::Content;
 use super::sniff::{Region, sniff};
+use super::step::Step;
 use super::trials::{Trials, best_layout};
 use super::{Compressor, FileMemory};
-use crate::codec::registry::{Codec, Learnt};
-use crate::codec::search::{Depth, Stage};
-use crate::codec::{self, MAX_OVERHEAD};
+use crate::codec::pages::{self, Kind, MAX_PAGES, Paged};
+use crate::codec::papers::mpc;
+use crate::codec::registry::{Codec, Learnt, begin_array};
+use crate::codec::search::{Depth, Search, Stage};
 
 /// How many chunks a winner keeps its place without a contest, while its ratio holds.
 const TERM: u8 = 15;
 /// The change in ratio that calls a contest early.
 const DRIFT: f64 = 1.2;
+/// The most that a chunk may grow by, besides a byte for each page.
+const SHARED_SLACK: usize = 16;
 
 /// The outcome of a file's last contest.
 #[derive(Debug, Clone)]
@@ -22,15 +26,6 @@ pub(super) struct Verdict {
     /// The body's size as a share of the region's.
     share: f64,
     chunks_left: u8,
-}
-
-/// One region of a plan.
-pub(super) struct Step {
-    pub region: Region,
-    /// The codec that the user forced or the last contest chose.
-    pub codec: Option<Codec>,
-    /// The region's body in that codec, if it has been encoded elsewhere.
-    pub body: Option<Vec<u8>>,
 }
 
 impl Compressor {
@@ -56,103 +51,95 @@ impl Compressor {
                     && verdict.content.is_like(&region.content)
                     && region.range.len() >= bytes.len() / 64
             });
-            Step { codec: self.forced.or(verdict.map(|verdict| verdict.codec)), region, body: None }
+            Step {
+                codec: self.forced.or(verdict.map(|verdict| verdict.codec)),
+                region,
+                from_gpu: None,
+            }
         };
         regions.into_iter().map(step).collect()
     }
 
-    /// Appends the payload of `bytes`.
+    /// Fills the empty `out`. If the choice is `open`, other codecs may challenge the plan's.
     pub(super) fn encode(
         &self,
         bytes: &[u8],
         plan: Vec<Step>,
+        open: bool,
+        search: Search,
         memory: &mut FileMemory,
-        out: &mut Vec<u8>,
+        out: &mut Paged,
     ) {
-        let start = out.len();
         let largest = plan.iter().map(|step| step.region.range.len()).max().unwrap_or(0);
-        for step in plan {
-            let range = step.region.range.clone();
-            codec::put_region(out, range.len(), range.end == bytes.len(), |out| {
-                self.encode_step(&bytes[range.clone()], step, range.len() == largest, memory, out)
-            });
-        }
-        if self.forced.is_none() && largest < bytes.len() - bytes.len() / 4 {
-            self.try_uncut(bytes, start, out);
-        }
-        if out.len() - start >= bytes.len() + MAX_OVERHEAD {
-            out.truncate(start);
-            codec::store_raw(bytes, out);
-        }
-    }
-
-    /// Appends a region's body. The chunk's `main` region is the one that the file remembers.
-    fn encode_step(
-        &self,
-        bytes: &[u8],
-        step: Step,
-        main: bool,
-        memory: &mut FileMemory,
-        out: &mut Vec<u8>,
-    ) -> Codec {
-        let start = out.len();
-        let content = &step.region.content;
         let FileMemory { verdict, learnt, .. } = memory;
-        let mut contest =
-            Contest { bytes, content, search: self.search, learnt, selecting: &self.selecting };
-        let mut codec = step.codec.unwrap_or_else(|| contest.favourite());
-        match step.body {
-            Some(body) => out.extend_from_slice(&body),
-            None => contest.encode(codec, out),
-        }
-        let share = |out: &Vec<u8>| (out.len() - start) as f64 / bytes.len() as f64;
-        let standing = verdict.as_mut().filter(|verdict| {
-            step.codec.is_some() && (1.0 / DRIFT..DRIFT).contains(&(share(out) / verdict.share))
-        });
-        if let Some(verdict) = standing {
-            verdict.chunks_left = verdict.chunks_left.saturating_sub(main.into());
-        } else if self.forced.is_none() && codec != Codec::Raw {
-            codec = contest.challenge(codec, start, out);
-            if main {
-                let chunks_left = self.search.pick(TERM, TERM, 0);
-                *verdict = Some(Verdict {
-                    content: content.clone(),
-                    codec,
-                    share: share(out),
-                    chunks_left,
-                });
+        for Step { region: Region { range, content }, codec, from_gpu } in plan {
+            let (bytes, selecting, start) = (&bytes[range], &self.selecting, out.mark());
+            let mut contest = Contest { bytes, content: &content, search, learnt, selecting };
+            let holder = codec.unwrap_or_else(|| contest.favourite());
+            match from_gpu {
+                Some(payload) => add_from_gpu(&contest, &payload, out),
+                None => contest.encode(holder, out),
+            }
+            let share = |out: &Paged| out.size_since(start) as f64 / bytes.len() as f64;
+            // The chunk's main region is the one that the file remembers.
+            let is_main = bytes.len() == largest;
+            let holds =
+                |verdict: &Verdict| (1.0 / DRIFT..DRIFT).contains(&(share(out) / verdict.share));
+            match verdict {
+                _ if !open || holder == Codec::Raw => {}
+                Some(verdict) if codec.is_some() && holds(verdict) => {
+                    verdict.chunks_left = verdict.chunks_left.saturating_sub(is_main.into());
+                }
+                _ => {
+                    let codec = contest.challenge(holder, start, out);
+                    if is_main {
+                        let (share, chunks_left) = (share(out), search.pick(TERM, TERM, 0));
+                        *verdict = Some(Verdict { content, codec, share, chunks_left });
+                    }
+                }
             }
         }
-        if share(out) >= 1.0 {
-            out.truncate(start);
-            out.extend_from_slice(bytes);
-            return Codec::Raw;
+        if open && largest < bytes.len() - bytes.len() / 4 {
+            self.try_uncut(bytes, search, out);
         }
-        codec
+        if out.pages.len() > MAX_PAGES && !search.paged {
+            let regions = std::mem::take(out);
+            out.add_section(Kind::Payloads, 1, &[]);
+            out.add_page(bytes.len(), |out| regions.join(out));
+        }
+        let most = bytes.len() + out.pages.len() + SHARED_SLACK;
+        if out.pages.len() > MAX_PAGES || out.shared.len() + out.bodies.len() > most {
+            out.clear();
+            pages::store_raw(bytes, search, out);
+        }
     }
 
-    /// Replaces the payload at `start` by one region of bytes if that is smaller, as it is for
-    /// files that only look like arrays here and there, or whose regions repeat each other.
-    fn try_uncut(&self, bytes: &[u8], start: usize, out: &mut Vec<u8>) {
+    /// Replaces `out` by one region of bytes if that is smaller, as it is for files that only look
+    /// like arrays here and there, or whose regions repeat each other.
+    fn try_uncut(&self, bytes: &[u8], search: Search, out: &mut Paged) {
         let _selecting = self.selecting.start();
         let (layout, mut learnt) = (Content::Bytes.layout(), Learnt::default());
         // Each region has had its own contest, so only repeats between regions are left to gain.
-        let hope = Trials::new(bytes, layout.clone(), self.search).hope(Codec::Zstd, &learnt, 0.0);
-        let had_lzma =
-            codec::main_codec(&out[start..], bytes.len()).is_ok_and(|main| main == Codec::Lzma);
-        if hope * self.search.pick(1.0, 1.0, if had_lzma { 1.0 } else { 0.85 })
-            < (out.len() - start) as f64
-        {
-            let codec = self.search.pick(Codec::Zstd, Codec::Zstd, Codec::Lzma);
-            let mut payload = Vec::new();
-            codec::put_region(&mut payload, bytes.len(), true, |out| {
-                codec.encode(bytes, &layout, self.search, &mut learnt, out);
-                codec
-            });
-            if payload.len() < out.len() - start {
-                out.truncate(start);
-                out.extend_from_slice(&payload);
+        let hope = Trials::new(bytes, layout.clone(), search).hope(Codec::Zstd, &learnt, 0.0);
+        let had_lzma = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma);
+        if hope * search.pick(1.0, 1.0, if had_lzma { 1.0 } else { 0.85 }) < out.size() as f64 {
+            let codec = search.pick(Codec::Zstd, Codec::Zstd, Codec::Lzma);
+            let mut uncut = Paged::default();
+            pages::encode(codec, bytes, &layout, search, &mut learnt, &mut uncut);
+            if uncut.size() < out.size() {
+                *out = uncut;
             }
         }
     }
+}
+
+/// Adds the pages that the CPU would have made, from MPC's `payload` for the whole region.
+fn add_from_gpu(contest: &Contest<'_>, payload: &[u8], out: &mut Paged) {
+    let (bytes, elem) = (contest.bytes, contest.content.layout().elem(4));
+    let whole = bytes.len() - bytes.len() % usize::from(elem.width);
+    let mut pieces = mpc::Pieces::new(payload, elem, whole).expect("a payload that was checked");
+    pages::encode_payloads(Codec::Mpc, bytes, contest.search, out, |page, out| {
+        let len = begin_array(page, elem, out).len();
+        pieces.take(len, out).expect("a payload that was checked");
+    });
 }

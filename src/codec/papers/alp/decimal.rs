@@ -8,7 +8,7 @@ use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::word::{Word, append_words};
 
-const POWERS: [f64; 19] = [
+pub const POWERS: [f64; 19] = [
     1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16,
     1e17, 1e18,
 ];

@@ -18,7 +18,7 @@ use crate::codec::parts::simd::Level;
 use crate::codec::parts::word::{Elem, Word, load_words};
 use decimal::Float;
 use real::Cut;
-use sample::Scheme;
+pub use sample::{Scheme, are_decimals};
 
 const VECTOR: usize = 1024;
 const ROW_GROUP: usize = 100 * VECTOR;
@@ -29,7 +29,7 @@ pub const REAL: u8 = 1;
 
 /// Room for a vector, aligned so that no register straddles cache lines.
 #[repr(align(64))]
-struct Aligned<T>([T; VECTOR]);
+pub struct Aligned<T>([T; VECTOR]);
 
 impl<T: Copy + Default> Default for Aligned<T> {
     fn default() -> Self {
@@ -46,9 +46,20 @@ pub fn encode(bytes: &[u8], elem: Elem, out: &mut Vec<u8>) {
 pub fn encode_at(level: Level, bytes: &[u8], elem: Elem, out: &mut Vec<u8>) {
     assert!(elem.count_floats(bytes.len()).is_ok());
     for row_group in bytes.chunks(ROW_GROUP * usize::from(elem.width)) {
+        encode_with(level, &Scheme::choose_at(level, row_group, elem), row_group, elem, out);
+    }
+}
+
+/// `encode` with a scheme that was chosen for more than these bytes.
+pub fn encode_as(scheme: &Scheme, bytes: &[u8], elem: Elem, out: &mut Vec<u8>) {
+    encode_with(Level::best(), scheme, bytes, elem, out);
+}
+
+fn encode_with(level: Level, scheme: &Scheme, bytes: &[u8], elem: Elem, out: &mut Vec<u8>) {
+    for row_group in bytes.chunks(ROW_GROUP * usize::from(elem.width)) {
         match elem.width {
-            4 => encode_row_group::<u32>(level, row_group, elem.big_endian, out),
-            _ => encode_row_group::<u64>(level, row_group, elem.big_endian, out),
+            4 => encode_row_group::<u32>(level, scheme, row_group, elem.big_endian, out),
+            _ => encode_row_group::<u64>(level, scheme, row_group, elem.big_endian, out),
         }
     }
 }
@@ -76,9 +87,14 @@ pub fn decode_at(
     cursor.finish()
 }
 
-fn encode_row_group<F: Float>(level: Level, bytes: &[u8], big_endian: bool, out: &mut Vec<u8>) {
-    let scheme = sample::choose_scheme::<F>(level, bytes, big_endian);
-    match &scheme {
+fn encode_row_group<F: Float>(
+    level: Level,
+    scheme: &Scheme,
+    bytes: &[u8],
+    big_endian: bool,
+    out: &mut Vec<u8>,
+) {
+    match scheme {
         Scheme::Decimal(_) => out.push(DECIMAL),
         Scheme::Real(cut) => {
             out.push(REAL);
@@ -92,7 +108,7 @@ fn encode_row_group<F: Float>(level: Level, bytes: &[u8], big_endian: bool, out:
             #[inline(always)]
             || {
                 let values = load_padded(vector, big_endian, values);
-                match &scheme {
+                match scheme {
                     Scheme::Decimal(scales) => {
                         let scale = sample::choose_scale(&values[..count], scales);
                         decimal::encode(values, count, scale, digits, out);

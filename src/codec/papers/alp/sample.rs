@@ -3,9 +3,11 @@
 use std::cmp::Reverse;
 
 use super::VECTOR;
-use super::decimal::{Fit, Float, Scale};
+use super::decimal::{Fit, Float, POWERS, Scale};
 use super::real::Cut;
 use crate::codec::parts::simd::Level;
+use crate::codec::parts::word::Elem;
+use crate::codec::search::jitter;
 
 const SAMPLED_VECTORS: usize = 8;
 const SAMPLED_VALUES: usize = 32;
@@ -16,6 +18,46 @@ pub enum Scheme {
     /// With one of these scales for each vector, the likeliest first.
     Decimal(Vec<Scale>),
     Real(Cut),
+}
+
+impl Scheme {
+    /// The scheme that suits a sample of `bytes`, which are whole floats.
+    pub fn choose(bytes: &[u8], elem: Elem) -> Self {
+        Self::choose_at(Level::best(), bytes, elem)
+    }
+
+    pub(super) fn choose_at(level: Level, bytes: &[u8], elem: Elem) -> Self {
+        match elem.width {
+            _ if bytes.is_empty() => Self::Decimal(Vec::new()),
+            4 => choose_scheme::<u32>(level, bytes, elem.big_endian),
+            _ => choose_scheme::<u64>(level, bytes, elem.big_endian),
+        }
+    }
+}
+
+/// Whether nearly all of a few floats in `bytes`, zeros apart, are short decimals. It takes a
+/// hundredth of the time that choosing a scheme does.
+pub fn are_decimals(bytes: &[u8], elem: Elem) -> bool {
+    match elem.width {
+        4 => mostly_short::<u32>(bytes, elem.big_endian, 1e6),
+        _ => mostly_short::<u64>(bytes, elem.big_endian, 1e15),
+    }
+}
+
+/// Any float is a decimal of enough digits, so the digits must be a number below `limit`.
+fn mostly_short<F: Float>(bytes: &[u8], big_endian: bool, limit: f64) -> bool {
+    let share = bytes.len() / F::BYTES / SAMPLED_VALUES;
+    let (mut seen, mut short) = (0, 0);
+    for index in (0..SAMPLED_VALUES).filter(|_| share > 0) {
+        let at = (index * share + jitter(index, share)) * F::BYTES;
+        let word = F::load(&bytes[at..][..F::BYTES], big_endian);
+        let (value, powers) = (word.to_f64(), &POWERS[..=usize::from(F::MAX_EXPONENT)]);
+        let power = powers.iter().rfind(|&power| value.abs() * power < limit);
+        let fits = power.is_some_and(|power| F::from_f64((value * power).round() / power) == word);
+        seen += usize::from(word != F::ZERO);
+        short += usize::from(word != F::ZERO && fits);
+    }
+    short * 8 > seen * 7
 }
 
 /// Positions spread over `count` values. The step is odd so as not to fall in with records.
@@ -31,7 +73,7 @@ fn bits<F: Float>(sample: &[F; SAMPLED_VALUES], scale: Scale) -> usize {
 }
 
 /// The first level: tries every scale on a few values of a few vectors of `row_group`.
-pub fn choose_scheme<F: Float>(level: Level, row_group: &[u8], big_endian: bool) -> Scheme {
+fn choose_scheme<F: Float>(level: Level, row_group: &[u8], big_endian: bool) -> Scheme {
     let vectors = row_group.chunks(VECTOR * F::BYTES);
     let step = vectors.len().div_ceil(SAMPLED_VECTORS);
     let samples: Vec<[F; SAMPLED_VALUES]> = vectors

@@ -2,7 +2,7 @@
 //!
 //! `mpc.cu` holds the kernels and `mpc.ptx` their compiled form, which the driver translates for
 //! the card at hand, so nothing but the driver has to be installed. When to use the GPU is for
-//! `select::gpu` to decide.
+//! the caller to decide.
 
 mod lane;
 mod probe;
@@ -98,7 +98,7 @@ impl Device {
             if let Some((index, piece, place)) = step.checked_sub(LANES).map(|it| &pieces[it]) {
                 let (bitmap, words) = lane.finish()?.split_at(place.len());
                 payloads[*index][place.clone()].copy_from_slice(bitmap);
-                payloads[*index].extend_from_slice(&words[..kept_len(bitmap, piece.elem)]);
+                payloads[*index].extend_from_slice(&words[..mpc::kept_len(bitmap, piece.elem)]);
             }
             if let Some((_, piece, _)) = pieces.get(step) {
                 lane.start_encoding(piece)?;
@@ -115,7 +115,7 @@ impl Device {
         for out in out.chunks_mut(PIECE) {
             let piece = Task { bytes: out, elem, dim };
             let bitmap = bitmaps.take(piece.bitmap_len())?;
-            lane.start_decoding(&piece, bitmap, words.take(kept_len(bitmap, elem))?)?;
+            lane.start_decoding(&piece, bitmap, words.take(mpc::kept_len(bitmap, elem))?)?;
             out.copy_from_slice(&lane.finish()?[..out.len()]);
         }
         Ok(words.finish()?)
@@ -141,9 +141,4 @@ impl Device {
         }
         Ok(())
     }
-}
-
-/// Bytes in the words that `bitmap` marks.
-fn kept_len(bitmap: &[u8], elem: Elem) -> usize {
-    bitmap.iter().map(|bits| bits.count_ones() as usize).sum::<usize>() * usize::from(elem.width)
 }

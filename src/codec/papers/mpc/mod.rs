@@ -69,6 +69,37 @@ pub fn split_payload(
     Ok((dim, bitmap, cursor))
 }
 
+/// Cuts a payload into those of its bytes' pieces, which are whole blocks but for the last.
+pub struct Pieces<'a> {
+    elem: Elem,
+    dim: u8,
+    bitmap: Cursor<'a>,
+    words: Cursor<'a>,
+}
+
+impl<'a> Pieces<'a> {
+    /// `payload` decodes to `len` bytes.
+    pub fn new(payload: &'a [u8], elem: Elem, len: usize) -> Result<Self, DecodeError> {
+        let (dim, bitmap, words) = split_payload(payload, elem, len)?;
+        Ok(Self { elem, dim, bitmap: Cursor(bitmap), words })
+    }
+
+    /// Appends the payload of the next `len` bytes.
+    pub fn take(&mut self, len: usize, out: &mut Vec<u8>) -> Result<(), DecodeError> {
+        let width = usize::from(self.elem.width);
+        let bitmap = self.bitmap.take(bitmap_len(len / width, width))?;
+        out.push(self.dim);
+        out.extend_from_slice(bitmap);
+        out.extend_from_slice(self.words.take(kept_len(bitmap, self.elem))?);
+        Ok(())
+    }
+}
+
+/// Bytes in the words that `bitmap` marks.
+pub fn kept_len(bitmap: &[u8], elem: Elem) -> usize {
+    bitmap.iter().map(|bits| bits.count_ones() as usize).sum::<usize>() * usize::from(elem.width)
+}
+
 /// Bytes in the bitmap of `count` words of `width` bytes, padded to whole groups.
 pub fn bitmap_len(count: usize, width: usize) -> usize {
     count.next_multiple_of(8 * width) / 8

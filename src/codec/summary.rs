@@ -1,0 +1,52 @@
+//! Tells people what was found in a chunk.
+
+use std::cmp::Reverse;
+
+use crate::codec::DecodeError;
+use crate::codec::registry::Codec;
+
+/// The most findings that a description lists for one region.
+const MAX_FINDINGS: usize = 10;
+
+/// What a chunk says about itself.
+#[derive(Debug, Clone)]
+pub struct Description {
+    /// The codec that holds most of the chunk.
+    pub codec: &'static str,
+    /// The layout that was found, for people to read.
+    pub detected: String,
+}
+
+/// A stretch of a chunk that one codec holds.
+pub struct Part<'a> {
+    pub codec: Codec,
+    pub len: usize,
+    /// Reads what its headers say was found.
+    pub findings: Box<dyn Fn() -> Result<Vec<String>, DecodeError> + 'a>,
+}
+
+pub fn main_codec(parts: &[Part<'_>]) -> Codec {
+    let mut shares = Codec::ALL.map(|(codec, _)| (0, codec));
+    for part in parts {
+        shares[part.codec as usize].0 += part.len;
+    }
+    shares.into_iter().min_by_key(|share| Reverse(share.0)).map_or(Codec::Raw, |share| share.1)
+}
+
+pub fn describe(mut parts: Vec<Part<'_>>) -> Result<Description, DecodeError> {
+    parts.sort_by_key(|part| Reverse(part.len));
+    let mut phrases: Vec<String> = Vec::new();
+    for part in parts.iter().filter(|part| part.len >= parts[0].len / 8).take(3) {
+        let mut words = Vec::new();
+        for word in (part.findings)()? {
+            if words.len() < MAX_FINDINGS && !words.contains(&word) {
+                words.push(word);
+            }
+        }
+        phrases.extend(Some(words.join(", ")).filter(|phrase| !phrases.contains(phrase)));
+    }
+    if parts.len() > 1 {
+        phrases.push(format!("{} regions", parts.len()));
+    }
+    Ok(Description { codec: main_codec(&parts).name(), detected: phrases.join("; ") })
+}
