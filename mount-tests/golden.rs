@@ -8,9 +8,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use floatfs::codec::{self, samples};
+use floatfs::codec;
 use floatfs::engine::{Config, Engine};
-use floatfs::select::{Effort, Settings};
+use floatfs::select::{Effort, Settings, samples};
 use floatfs::store::{ChunkSize, Container, FORMAT_VERSION, FileDisk, survey};
 
 use crate::harness::{MIB, Sandbox, quoted};

@@ -12,31 +12,20 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
-// The `internals` feature opens these to the project's own tests, benchmarks and fuzz targets.
+/// What the `internals` feature opens to the project's own tests, benchmarks and fuzz targets.
+#[path = ""]
+mod inner {
+    pub mod codec;
+    pub mod engine;
+    pub mod error;
+    pub mod select;
+    pub mod store;
+    pub mod sys;
+}
 #[cfg(feature = "internals")]
-pub mod codec;
+pub use inner::*;
 #[cfg(not(feature = "internals"))]
-mod codec;
-#[cfg(feature = "internals")]
-pub mod engine;
-#[cfg(not(feature = "internals"))]
-mod engine;
-#[cfg(feature = "internals")]
-pub mod error;
-#[cfg(not(feature = "internals"))]
-mod error;
-#[cfg(feature = "internals")]
-pub mod select;
-#[cfg(not(feature = "internals"))]
-mod select;
-#[cfg(feature = "internals")]
-pub mod store;
-#[cfg(not(feature = "internals"))]
-mod store;
-#[cfg(feature = "internals")]
-pub mod sys;
-#[cfg(not(feature = "internals"))]
-mod sys;
+use inner::*;
 
 mod buffer;
 mod cli;

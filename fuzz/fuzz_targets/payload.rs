@@ -3,8 +3,8 @@
 
 #![no_main]
 
-use floatfs::codec::{self, samples};
-use floatfs::select::{Compressor, FileMemory};
+use floatfs::codec;
+use floatfs::select::{samples, Compressor, FileMemory};
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let only = std::env::var("FLOATFS_CODEC").ok();

@@ -2,8 +2,8 @@
 
 #![no_main]
 
-use floatfs::codec::{self, samples};
-use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings};
+use floatfs::codec;
+use floatfs::select::{samples, Compressor, Effort, FileMemory, GpuMode, Settings};
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let starts = samples::all()

@@ -10,11 +10,10 @@ pub mod papers;
 pub mod parts;
 mod payload;
 pub mod registry;
-#[cfg(any(test, feature = "internals"))]
-pub mod samples;
 pub mod search;
 mod structure;
 mod summary;
+mod tuning;
 
 #[cfg(any(test, feature = "internals"))]
 pub use self::payload::put_region;

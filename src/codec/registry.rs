@@ -84,7 +84,7 @@ impl Codec {
         };
         let array = begin_array(bytes, elem, out);
         match self {
-            Self::Shuffle => shuffle::encode(array, elem, search.pick(-1, 1, 5), out),
+            Self::Shuffle => shuffle::encode(array, elem, search.tuning().shuffle_level, out),
             Self::Mpc => mpc::encode(array, elem, mpc_dim(layout), out),
             Self::Alp => alp::encode(array, elem, out),
             Self::Gfpc => gfpc::encode(array, elem, learnt.population.get_or_insert_default(), out),

@@ -1,5 +1,7 @@
 //! How hard the encoders look for structure. Decoders never need to know.
 
+use crate::codec::tuning::{TUNINGS, Tuning};
+
 /// How much time a search may take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Depth {
@@ -46,7 +48,7 @@ pub struct Search {
 
 impl Search {
     pub fn new(depth: Depth) -> Self {
-        Self { depth, paged: depth < Depth::Thorough, disabled: 0 }
+        Self { depth, paged: TUNINGS[depth as usize].paged, disabled: 0 }
     }
 
     /// The same search, with each region in one payload.
@@ -67,21 +69,17 @@ impl Search {
     }
 
     pub fn uses(self, stage: Stage) -> bool {
-        let needs = match stage {
-            Stage::Context => Depth::Thorough,
-            Stage::Stencil | Stage::Grids | Stage::Text => Depth::Normal,
-            _ => Depth::Quick,
+        let offered = match stage {
+            Stage::Context => self.tuning().context,
+            Stage::Stencil | Stage::Grids => self.tuning().stencils,
+            Stage::Text => self.tuning().text,
+            _ => true,
         };
-        self.depth >= needs && self.disabled & 1 << stage as u16 == 0
+        offered && self.disabled & 1 << stage as u16 == 0
     }
 
-    /// Picks a tuning value by depth.
-    pub fn pick<T>(self, quick: T, normal: T, thorough: T) -> T {
-        match self.depth {
-            Depth::Quick => quick,
-            Depth::Normal => normal,
-            Depth::Thorough => thorough,
-        }
+    pub fn tuning(self) -> &'static Tuning {
+        &TUNINGS[self.depth as usize]
     }
 }
 

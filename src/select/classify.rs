@@ -67,8 +67,8 @@ pub fn best_array(bytes: &[u8], start: usize) -> Shape {
 
 /// Likely record lengths: the shortest distances at which bytes are nearly as alike as at any.
 fn strides(bytes: &[u8], search: Search) -> Vec<usize> {
-    let len = search.pick(512, 1024, 2048).min(bytes.len() / 128 * 64);
-    let longest = search.pick(256, 512, 512).min(bytes.len() / 8);
+    let len = search.tuning().stride_sample.min(bytes.len() / 128 * 64);
+    let longest = search.tuning().longest_stride.min(bytes.len() / 8);
     if !search.uses(Stage::Records) || longest < 4 {
         return Vec::new();
     }

@@ -14,6 +14,8 @@ pub mod frames;
 mod gpu;
 mod plan;
 mod quick;
+#[cfg(any(test, feature = "internals"))]
+pub mod samples;
 pub mod shape;
 pub mod sniff;
 mod step;
@@ -176,7 +178,7 @@ impl Compressor {
             #[cfg(any(test, feature = "internals"))]
             self.fault.inspect(|fault| fault.strike(job.bytes, job.out));
             // Text is slow anyway, and has the most ways to be spelt wrongly.
-            let trusted = search.depth == Depth::Quick && self.forced != Some(Codec::Text);
+            let trusted = !search.tuning().checked && self.forced != Some(Codec::Text);
             if trusted { Ok(()) } else { check(job.out, job.bytes) }
         }));
         let rejected = attempt.unwrap_or_else(|panic| {

@@ -9,12 +9,12 @@ use super::{Compressor, FileMemory};
 use crate::codec::pages::{self, Kind, MAX_PAGES, Paged};
 use crate::codec::papers::mpc;
 use crate::codec::registry::{Codec, Learnt, begin_array};
-use crate::codec::search::{Depth, Search, Stage};
+use crate::codec::search::{Search, Stage};
 
-/// How many chunks a winner keeps its place without a contest, while its ratio holds.
-const TERM: u8 = 15;
 /// The change in ratio that calls a contest early.
 const DRIFT: f64 = 1.2;
+/// What LZMA may leave of zstd's size. Lower tries it on more chunks, at a few MB/s.
+const LZMA_SHARE: f64 = 0.85;
 /// The most that a chunk may grow by, besides a byte for each page.
 const SHARED_SLACK: usize = 16;
 
@@ -41,8 +41,8 @@ impl Compressor {
             _ => sniff(bytes, &mut memory.trail, self.search),
         };
         let step = |mut region: Region| {
-            if let (Content::Numbers(layout), Depth::Thorough) =
-                (&mut region.content, self.search.depth)
+            if let Content::Numbers(layout) = &mut region.content
+                && self.search.tuning().layout_trials
             {
                 *layout = best_layout(&bytes[region.range.clone()], layout.clone(), self.search);
             }
@@ -93,7 +93,7 @@ impl Compressor {
                 _ => {
                     let codec = contest.challenge(holder, start, out);
                     if is_main {
-                        let (share, chunks_left) = (share(out), search.pick(TERM, TERM, 0));
+                        let (share, chunks_left) = (share(out), search.tuning().term);
                         *verdict = Some(Verdict { content, codec, share, chunks_left });
                     }
                 }
@@ -122,8 +122,9 @@ impl Compressor {
         // Each region has had its own contest, so only repeats between regions are left to gain.
         let hope = Trials::new(bytes, layout.clone(), search).hope(Codec::Zstd, &learnt, 0.0);
         let had_lzma = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma);
-        if hope * search.pick(1.0, 1.0, if had_lzma { 1.0 } else { 0.85 }) < out.size() as f64 {
-            let codec = search.pick(Codec::Zstd, Codec::Zstd, Codec::Lzma);
+        let codec = if search.tuning().whole_trials { Codec::Lzma } else { Codec::Zstd };
+        let share = if codec == Codec::Lzma && !had_lzma { LZMA_SHARE } else { 1.0 };
+        if hope * share < out.size() as f64 {
             let mut uncut = Paged::default();
             pages::encode(codec, bytes, &layout, search, &mut learnt, &mut uncut);
             if uncut.size() < out.size() {

@@ -114,8 +114,8 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
         }
         // Records can follow an array of their type without moving the signature, and an array's
         // start is not always like the rest of it.
-        let recheck =
-            search.pick(if trust == TRUST { 128 << 10 } else { usize::MAX }, 128 << 10, 32 << 10);
+        let rechecks = trust == TRUST || search.tuning().recheck_trusted;
+        let recheck = if rechecks { search.tuning().recheck } else { usize::MAX };
         walk(bytes, at, recheck, &mut shapes, &mut signature, search);
     }
 
@@ -147,7 +147,7 @@ fn walk(
     reference: &mut Option<Signature>,
     search: Search,
 ) {
-    let base_step = search.pick(16384, 6144, 2048);
+    let base_step = search.tuning().glance_step;
     let (mut step, mut last_seen, mut classified) = (base_step, at, at);
     while at + step + 2 * WINDOW <= bytes.len() && shapes.len() < MAX_REGIONS / 2 {
         at += step;
@@ -168,8 +168,8 @@ fn walk(
                 last_seen = if changed { last_seen } else { classified };
                 classified = at;
                 if due {
-                    let later = recheck.saturating_mul(8);
-                    recheck = search.pick(later, later, (later / 4).min(256 << 10));
+                    let later = recheck.saturating_mul(search.tuning().recheck_growth);
+                    recheck = later.min(search.tuning().longest_recheck);
                 }
             }
             *reference = Some(signature);
@@ -178,7 +178,7 @@ fn walk(
                 *reference = Signature::take(bytes, at, &next.content);
                 shapes.push((cut, next));
                 // Data that changes all the time is not arrays, and must not use up the time.
-                step = base_step << (shapes.len() / search.pick(8, 16, 64)).min(5);
+                step = base_step << (shapes.len() / search.tuning().regions_per_doubling).min(5);
             } else {
                 step = (step + step / 2).next_multiple_of(8).min(8 * base_step);
             }

@@ -16,7 +16,7 @@ pub struct Trials<'a> {
 
 impl<'a> Trials<'a> {
     pub fn new(bytes: &'a [u8], layout: Layout, search: Search) -> Self {
-        let sample = sample(bytes, &layout, search.pick(2, 3, 4), bytes.len() / 256);
+        let sample = sample(bytes, &layout, search.tuning().trial_pieces, bytes.len() / 256);
         Self { bytes, layout, search, sample, repeats: None }
     }
 
@@ -39,7 +39,7 @@ impl<'a> Trials<'a> {
         let size = |share: f64, doubt: f64| share * (1.0 - doubt * (1.0 - share)) * len;
         if !matches!(codec, Codec::Zstd | Codec::Lzma) {
             return size(share(codec, &self.sample, Depth::Thorough), 0.0);
-        } else if self.search.depth < Depth::Thorough {
+        } else if !self.search.tuning().whole_trials {
             return size(share(codec, &self.sample, Depth::Quick), 0.25);
         }
         // No sample shows repeats that are far apart, and max has time to look at everything.

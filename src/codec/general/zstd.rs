@@ -14,10 +14,9 @@ thread_local! {
 
 /// Appends one zstd frame.
 pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
-    // Level 1 misses the short repeats of binary data, and level 2 gains little on text.
     let is_text =
         bytes[bytes.len() / 2..].iter().take(256).all(|byte| (b'\t'..=b'~').contains(byte));
-    let level = search.pick(if is_text { 1 } else { 2 }, 3, 6);
+    let level = if is_text { search.tuning().zstd_text_level } else { search.tuning().zstd_level };
     let start = out.len();
     out.reserve(zstd_safe::compress_bound(bytes.len()));
     let mut frame = std::io::Cursor::new(out);

@@ -4,9 +4,9 @@ use fastrand::Rng;
 
 use super::{compressor, round_trip, sample, settings};
 use crate::codec::registry::Codec;
-use crate::codec::{self, MAX_CHUNK, MAX_REGIONS, samples};
+use crate::codec::{self, MAX_CHUNK, MAX_REGIONS};
 use crate::select::fault::Fault;
-use crate::select::{Effort, FileMemory};
+use crate::select::{Effort, FileMemory, samples};
 
 #[test]
 fn a_payload_that_is_cut_short_or_lengthened_is_refused() {

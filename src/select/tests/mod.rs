@@ -5,7 +5,7 @@ mod damage;
 mod round_trips;
 mod selection;
 
-use super::{Compressor, Effort, FileMemory, GpuMode, Settings};
+use super::{Compressor, Effort, FileMemory, GpuMode, Settings, samples};
 use crate::codec::{self, MAX_OVERHEAD};
 
 fn settings(effort: Effort, codec: Option<&'static str>) -> Settings {
@@ -34,5 +34,5 @@ fn round_trip(settings: Settings, bytes: &[u8]) -> Vec<u8> {
 }
 
 fn sample(name: &str) -> Vec<u8> {
-    codec::samples::all().into_iter().find(|sample| sample.name == name).expect(name).bytes
+    samples::all().into_iter().find(|sample| sample.name == name).expect(name).bytes
 }

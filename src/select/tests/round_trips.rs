@@ -3,10 +3,10 @@
 use fastrand::Rng;
 
 use super::{round_trip, sample, settings};
+use crate::codec;
 use crate::codec::parts::lane::TEST_LEVEL;
 use crate::codec::parts::simd::Level;
-use crate::codec::{self, samples};
-use crate::select::{Effort, effort};
+use crate::select::{Effort, effort, samples};
 
 #[test]
 fn each_sample_takes_its_codec_and_stages() {

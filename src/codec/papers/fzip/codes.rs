@@ -4,7 +4,7 @@
 //! their bits, a cut through which partitions them by prefix; such a value is the code of its
 //! prefix and then its remaining bits. Codes are arithmetic, in proportion to how often they occur.
 
-use super::range::{Decoder, Encoder, NumberModel};
+use super::coder::{Decoder, Encoder, NumberModel};
 use crate::codec::DecodeError;
 use crate::codec::parts::word::Word;
 

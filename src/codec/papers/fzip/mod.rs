@@ -6,16 +6,16 @@
 //! The format is in `docs/payload-papers.md`.
 
 mod bwt;
+mod coder;
 mod codes;
-mod range;
 mod suffix;
 #[cfg(test)]
 mod tests;
 
 use crate::codec::DecodeError;
 use crate::codec::parts::word::{Elem, Word, load_words, store_words};
+use coder::{BitModel, Decoder, Encoder};
 use codes::CodeBook;
-use range::{BitModel, Decoder, Encoder};
 
 /// Appends the payload of `bytes`, which are f32 or f64.
 pub fn encode(bytes: &[u8], elem: Elem, out: &mut Vec<u8>) {

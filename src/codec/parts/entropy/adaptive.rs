@@ -1,4 +1,6 @@
-//! A range coder for symbols of 16 values, whose probabilities learn as it goes.
+//! Codes symbols of 16 values, with probabilities that learn as it goes.
+
+use super::range;
 
 const SYMBOLS: usize = 16;
 const PRECISION: u32 = 20;
@@ -49,82 +51,38 @@ impl Distribution {
     }
 }
 
-pub struct RangeEncoder {
-    low: u64,
-    range: u64,
-    words: Vec<u32>,
-}
+#[derive(Default)]
+pub struct SymbolEncoder(range::Encoder);
 
-impl RangeEncoder {
-    pub fn new() -> Self {
-        Self { low: 0, range: u64::MAX, words: Vec::new() }
-    }
-
+impl SymbolEncoder {
     #[inline(always)]
     pub fn put(&mut self, distribution: &mut Distribution, symbol: usize) {
         let (start, width) = distribution.take(symbol);
-        let unit = self.range >> PRECISION;
-        self.advance(unit * start);
-        self.range = unit * width;
-        if self.range < 1 << 32 {
-            self.words.push((self.low >> 32) as u32);
-            self.low <<= 32;
-            self.range <<= 32;
-        }
+        let unit = self.0.range() >> PRECISION;
+        self.0.narrow(unit * start, unit * width);
     }
 
-    #[inline(always)]
-    fn advance(&mut self, distance: u64) {
-        let mut carry;
-        (self.low, carry) = self.low.overflowing_add(distance);
-        let mut earlier = self.words.iter_mut().rev();
-        while carry && let Some(word) = earlier.next() {
-            (*word, carry) = word.overflowing_add(1);
-        }
-    }
-
-    pub fn finish(mut self) -> Vec<u8> {
-        // The decoder reads zeros past the end, so round up to a number that ends in them.
-        self.advance(u32::MAX.into());
-        self.words.push((self.low >> 32) as u32);
-        self.words.iter().flat_map(|word| word.to_le_bytes()).collect()
+    pub fn finish(self) -> Vec<u8> {
+        self.0.finish_short().iter().flat_map(|word| word.to_le_bytes()).collect()
     }
 }
 
-pub struct RangeDecoder<'a> {
-    code: u64,
-    range: u64,
-    words: std::slice::Iter<'a, [u8; 4]>,
-}
+pub struct SymbolDecoder<'a>(range::Decoder<'a, false>);
 
-impl<'a> RangeDecoder<'a> {
+impl<'a> SymbolDecoder<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        let mut decoder = Self { code: 0, range: u64::MAX, words: bytes.as_chunks().0.iter() };
-        decoder.refill();
-        decoder.refill();
-        decoder
-    }
-
-    #[inline(always)]
-    fn refill(&mut self) {
-        let word = self.words.next().map_or(0, |&word| u32::from_le_bytes(word));
-        self.code = self.code << 32 | u64::from(word);
+        Self(range::Decoder::new(bytes))
     }
 
     #[inline(always)]
     pub fn take(&mut self, distribution: &mut Distribution) -> usize {
-        let unit = self.range >> PRECISION;
-        let point = (self.code / unit).min(TOTAL as u64 - 1) as i32;
+        let unit = self.0.range() >> PRECISION;
+        let point = (self.0.offset() / unit).min(TOTAL as u64 - 1) as i32;
         // Sign bits, because the compiler takes a vector of comparisons apart lane by lane.
         let passed = |&end: &i32| (end - 1).wrapping_sub(point) as u32 >> 31;
         let symbol = distribution.ends.iter().map(passed).sum::<u32>();
         let (start, width) = distribution.take(symbol as usize);
-        self.code -= unit * start;
-        self.range = unit * width;
-        if self.range < 1 << 32 {
-            self.refill();
-            self.range <<= 32;
-        }
+        self.0.narrow(unit * start, unit * width);
         symbol as usize
     }
 }

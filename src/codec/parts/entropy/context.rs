@@ -3,7 +3,7 @@
 //! The neighbours' errors give an expected error. The residual's class is coded relative to that,
 //! so that one set of adaptive distributions serves calm and rough parts of a field alike.
 
-use super::adaptive::{Distribution, RangeDecoder, RangeEncoder};
+use super::adaptive::{Distribution, SymbolDecoder, SymbolEncoder};
 use super::bins::{self, Bin};
 use super::bits::{BitReader, BitWriter, keep};
 use crate::codec::DecodeError;
@@ -149,14 +149,14 @@ fn bin(class: u32, detail: u32, shift: u32) -> Bin {
 
 pub struct Encoder<'a> {
     model: Model,
-    symbols: RangeEncoder,
+    symbols: SymbolEncoder,
     raw: BitWriter<'a>,
 }
 
 impl<'a> Encoder<'a> {
     /// An encoder for a column of `len` values. `raw` has room for all their bits and 8 bytes.
     pub fn new(len: usize, raw: &'a mut [u8]) -> Self {
-        Self { model: Model::new(len), symbols: RangeEncoder::new(), raw: BitWriter::new(raw) }
+        Self { model: Model::new(len), symbols: SymbolEncoder::default(), raw: BitWriter::new(raw) }
     }
 
     /// Codes the value at a position past the last one coded.
@@ -194,13 +194,13 @@ impl<'a> Encoder<'a> {
 
 pub struct Decoder<'a> {
     model: Model,
-    symbols: RangeDecoder<'a>,
+    symbols: SymbolDecoder<'a>,
     raw: BitReader<'a>,
 }
 
 impl<'a> Decoder<'a> {
     pub fn new(cursor: &mut Cursor<'a>, len: usize) -> Result<Self, DecodeError> {
-        let symbols = RangeDecoder::new(cursor.block()?);
+        let symbols = SymbolDecoder::new(cursor.block()?);
         Ok(Self { model: Model::new(len), symbols, raw: BitReader::new(cursor.block()?) })
     }
 

@@ -8,6 +8,7 @@ mod bins;
 mod bits;
 pub mod context;
 mod packed;
+pub mod range;
 mod tabled;
 mod tans;
 
@@ -18,7 +19,7 @@ use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::{Lane, log2, vectorised};
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::parts::wire::put_word;
-use crate::codec::search::{Depth, Search, Stage, jitter};
+use crate::codec::search::{Search, Stage, jitter};
 
 /// Set in the first byte of a packed stream. The other bits are its shift.
 const PACKED: u8 = 0x80;
@@ -73,10 +74,10 @@ pub fn encode_bulk<W: Lane>(words: &[W], search: Search, out: &mut Vec<u8>) {
 }
 
 fn should_pack<W: Lane>(groups: &[[W; GROUP]], shift: u32, search: Search) -> bool {
-    if search.depth == Depth::Thorough && search.uses(Stage::Entropy) {
+    if search.tuning().packing_allowance == 0.0 && search.uses(Stage::Entropy) {
         return false;
     }
-    let count = search.pick(12, 32, 32);
+    let count = search.tuning().packing_sample;
     let share = groups.len() / count;
     let sample = || (0..count).map(|index| &groups[index * share + jitter(index, share)]);
     let (packed, tabled) = vectorised!({
@@ -84,7 +85,7 @@ fn should_pack<W: Lane>(groups: &[[W; GROUP]], shift: u32, search: Search) -> bo
         (packed, estimate(sample().flatten().copied()))
     });
     // Where most bits are noise, entropy coding has little to gain.
-    packed < tabled * search.pick(1.5, 1.03, 1.0) || !search.uses(Stage::Entropy)
+    packed < tabled * search.tuning().packing_allowance || !search.uses(Stage::Entropy)
 }
 
 /// Hands out the words of a stream in pieces.

@@ -9,7 +9,7 @@ use super::predict::Predictor;
 use super::sample::spread;
 use crate::codec::parts::entropy;
 use crate::codec::parts::lane::Lane;
-use crate::codec::search::{Depth, Search, Stage};
+use crate::codec::search::{Search, Stage};
 
 /// A stretch shorter than this is not worth a predictor of its own.
 const MIN_SEGMENT: usize = 768;
@@ -51,7 +51,7 @@ impl<W: Lane> Planner<'_, W> {
         lags.retain(|&lag| lag <= range.start + range.len() / 2);
         let reach = lags.last().copied().unwrap_or(0).max(3);
         let usable = range.start.max(reach)..range.end;
-        let count = search.pick(96, 192, 1024).min(range.len() / 16 + 32);
+        let count = search.tuning().predictor_sample.min(range.len() / 16 + 32);
         let points = spread(live, usable.clone(), count);
         let mut best = (Predictor::Offset { lag: 1, addend: W::ZERO }, f64::MAX);
         if points.is_empty() {
@@ -79,16 +79,15 @@ impl<W: Lane> Planner<'_, W> {
             bits = consider(Predictor::Offset { lag, addend }, 0.0);
         }
         if search.uses(Stage::Stencil) && bits > 0.5 {
-            let rows = search.pick(0, 256, 1536).min(range.len() / 24 + 96);
+            let rows = search.tuning().stencil_sample.min(range.len() / 24 + 96);
             let budget = Budget {
-                taps: search.pick(0, 12, 32),
-                tap_cost: f64::from(W::BITS + 16) / range.len() as f64
-                    + search.pick(0.0, 0.01, 0.0),
+                taps: search.tuning().stencil_taps,
+                tap_cost: f64::from(W::BITS + 16) / range.len() as f64 + search.tuning().tap_price,
             };
             if let Some(stencil) = fit::stencil(values, &spread(live, usable, rows), &lags, &budget)
             {
                 // A stencil is slower to decode, so it has to be clearly better.
-                consider(Predictor::Stencil(stencil), search.pick(0.0, 0.01, 0.0));
+                consider(Predictor::Stencil(stencil), search.tuning().stencil_handicap);
             }
         }
         best.0
@@ -97,22 +96,22 @@ impl<W: Lane> Planner<'_, W> {
     /// The lags of the neighbours that a stencil may use, shortest first.
     fn candidate_lags(&self) -> Vec<usize> {
         let Lags { row, plane, frame } = self.lags;
-        let thorough = self.search.depth == Depth::Thorough;
-        let mut lags: Vec<usize> = (1..=if thorough { 12 } else { 5 }).collect();
+        let wide = self.search.tuning().wide_stencils;
+        let mut lags: Vec<usize> = (1..=if wide { 12 } else { 5 }).collect();
         let mut around = |centre: usize, side: usize| {
             lags.extend(centre.saturating_sub(side).max(1)..=centre + side)
         };
         if row > 0 {
-            let sides: &[usize] = if thorough { &[4, 3, 2, 2, 1, 0] } else { &[2, 1, 0] };
+            let sides: &[usize] = if wide { &[4, 3, 2, 2, 1, 0] } else { &[2, 1, 0] };
             (1..).zip(sides).for_each(|(rows, &side)| around(rows * row, side));
         }
         for far in [plane, frame].into_iter().filter(|&far| far > 2 * row) {
-            let wider = usize::from(thorough);
+            let wider = usize::from(wide);
             around(far, 1 + wider);
             around(far - row, wider);
             around(far + row, 1);
             around(2 * far, wider);
-            if thorough {
+            if wide {
                 for lag in
                     [far - 2 * row, far + 2 * row, 2 * far - row, 2 * far + row, 3 * far, 4 * far]
                 {

@@ -22,10 +22,12 @@ pub struct Lifted {
 /// Whether lifted values, which took `size` bytes, recur far more often than they land next to
 /// each other. If so, most numbers between them are never used.
 pub fn looks_sparse<W: Lane>(lifted: &[W], found: &Lifted, size: usize, search: Search) -> bool {
-    if !search.uses(Stage::Dictionary) || size * 8 <= lifted.len() * search.pick(8, 4, 0) {
+    if !search.uses(Stage::Dictionary)
+        || size * 8 <= lifted.len() * search.tuning().dictionary_floor
+    {
         return false;
     }
-    let count = search.pick(256, 768, 8192).min(lifted.len() / 16);
+    let count = search.tuning().dictionary_sample.min(lifted.len() / 16);
     let mut sample: Vec<W> =
         spread(&found.live, 0..lifted.len(), count).iter().map(|&at| lifted[at]).collect();
     sample.sort_unstable();
@@ -33,7 +35,7 @@ pub fn looks_sparse<W: Lane>(lifted: &[W], found: &Lifted, size: usize, search: 
     let ties = sample.chunk_by(|a, b| a == b).filter(|same| same.len() > 1).count();
     let adjacent =
         sample.windows(2).filter(|pair| pair[1].wrapping_sub(pair[0]) == W::ONE << shift);
-    let dense = adjacent.count() as f64 > ties as f64 * search.pick(0.25, 0.7, 2.0);
+    let dense = adjacent.count() as f64 > ties as f64 * search.tuning().dictionary_density;
     ties >= 4 && (!dense || found.corrections > lifted.len() / 64)
 }
 

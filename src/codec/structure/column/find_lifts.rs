@@ -43,7 +43,7 @@ pub fn lift_column<W: Lane>(
         {
             lift = last.lift;
         }
-        let end = values.len().min(start + search.pick(65536, 8192, 8192));
+        let end = values.len().min(start + search.tuning().lift_stretch);
         let end = if lift == Lift::NONE {
             end
         } else {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::sample::spread;
 use crate::codec::parts::lane::{Lane, vectorised};
-use crate::codec::search::{Depth, Search};
+use crate::codec::search::Search;
 
 /// Shorter lags are always offered to the stencil.
 const MIN_ROW: usize = 5;
@@ -42,7 +42,7 @@ impl<W: Lane> Survey<'_, W> {
         let mut lags = Lags::default();
         if holds(last.row, 1) {
             lags.row = last.row;
-        } else if let Some(lag) = self.best_dip(1, self.search.pick(0, 4096, 16384).min(longest)) {
+        } else if let Some(lag) = self.best_dip(1, self.search.tuning().longest_row.min(longest)) {
             // The best lag may be a plane, with a row that divides it.
             let mut divisors = (MIN_ROW..=lag / 4).filter(|row| lag.is_multiple_of(*row));
             lags.row = divisors.find(|&row| self.is_dip(row, 1, 2 * BIT / 3)).unwrap_or(lag);
@@ -51,11 +51,11 @@ impl<W: Lane> Survey<'_, W> {
             lags.plane = last.plane;
         } else if let Some(rows) = longest.checked_div(lags.row) {
             lags.plane =
-                self.best_dip(lags.row, rows.min(self.search.pick(0, 512, 4096))).unwrap_or(0);
+                self.best_dip(lags.row, rows.min(self.search.tuning().most_rows)).unwrap_or(0);
         }
         if holds(last.frame, 1) {
             lags.frame = last.frame;
-        } else if self.search.depth == Depth::Thorough && lags.plane == 0 {
+        } else if self.search.tuning().frame_lags && lags.plane == 0 {
             let frame = self.best_dip(1, longest.min(6 * self.range.len()));
             lags.frame = frame.filter(|&frame| frame > 8 * lags.row).unwrap_or(0);
         }
@@ -81,7 +81,7 @@ impl<W: Lane> Survey<'_, W> {
         }
         let points = self.points(
             (count + 1) * unit,
-            if count > 16384 { 16 } else { self.search.pick(0, 24, 64) },
+            if count > 16384 { 16 } else { self.search.tuning().lag_points[0] },
         );
         if points.is_empty() {
             return None;
@@ -90,7 +90,7 @@ impl<W: Lane> Survey<'_, W> {
         let mean =
             (scores.iter().map(|&score| u64::from(score)).sum::<u64>() / count as u64) as u32;
         let mut dips: Vec<(u32, usize)> = Vec::new();
-        let wanted = self.search.pick(0, 6, 16);
+        let wanted = self.search.tuning().lag_finalists;
         let mut bar = mean.saturating_sub(BIT / 2);
         for (multiple, around) in (SIDE + 1..).zip(scores.windows(2 * SIDE + 1)) {
             if around[SIDE] < bar && around.iter().all(|&score| score >= around[SIDE]) {
@@ -105,7 +105,7 @@ impl<W: Lane> Survey<'_, W> {
 
         // So few points give many false dips. More points tell them from real ones.
         let longest = dips.iter().map(|dip| dip.1).max()?;
-        let points = self.points((longest + SIDE + 1) * unit, self.search.pick(0, 96, 512));
+        let points = self.points((longest + SIDE + 1) * unit, self.search.tuning().lag_points[1]);
         let mut best = None;
         for (_, multiple) in dips {
             let scores = self.scores(&points, unit, multiple - SIDE..multiple + SIDE);
@@ -123,7 +123,8 @@ impl<W: Lane> Survey<'_, W> {
         let (_, lag) = best?;
         let around = (lag / unit).saturating_sub(8).max(lag / unit * 7 / 8)
             ..lag / unit + 9.min(lag / unit / 8 + 1);
-        let points = self.points(around.end * unit, self.search.pick(0, 256, 1024) / unit.min(4));
+        let points =
+            self.points(around.end * unit, self.search.tuning().lag_points[2] / unit.min(4));
         let bottom = self.scores(&points, unit, around.clone()).into_iter().zip(around).min();
         Some(bottom.filter(|_| !points.is_empty()).map_or(lag, |(_, multiple)| multiple * unit))
     }

@@ -107,7 +107,7 @@ struct Ranks<W> {
 impl<W: Lane> Ranks<W> {
     /// Gives up if there are too many distinct values.
     fn new(values: &[W], bits: u32, search: Search) -> Option<Self> {
-        let limit = values.len() / 16 * search.pick(2, 6, 14);
+        let limit = values.len() / 16 * search.tuning().dictionary_share;
         let (distinct, ranks) =
             dictionary::build(values, limit, find_lifts::overall(values, bits, search))?;
         Some(Self { distinct, bits, ranks })

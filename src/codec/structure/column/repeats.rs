@@ -104,7 +104,7 @@ pub fn find<W: Lane>(
         0..4 => (8, 0),
         4..10 => (4, 0),
         // Blurred short words match by chance so often that checking them takes a while.
-        10..32 => (2, search.pick(0, 1, 1) * (typical - 10).min(typical / 2)),
+        10..32 => (2, u32::from(search.tuning().blurred_repeats) * (typical - 10).min(typical / 2)),
         _ => (1, typical - 20),
     };
     let overhead = if typical < 2 { 0 } else { 1 };
@@ -118,21 +118,21 @@ pub fn find<W: Lane>(
     };
     let total = live.iter().map(|span| span.len() as i64).sum::<i64>() * i64::from(typical + 1);
 
-    let sparsity = search.pick(64, 32, 16);
+    let sparsity = search.tuning().repeat_sparsity;
     let mut found = finder.pass(live, sparsity);
     let promise = |found: &Found| found.gain + found.short_gain * i64::from(sparsity);
     // Single short words repeat by chance, but in a mesh they do so at the same few distances.
-    if (2..=search.pick(0, 4, 4)).contains(&window) {
+    if let (2..=4, Some(bar)) = (window, search.tuning().single_repeat_bar) {
         let singles = Finder { window: 1, blur: 0, ..finder };
         let single = singles.pass(live, sparsity);
-        if promise(&single) > promise(&found).max(total / search.pick(1, 5, 16)) {
+        if promise(&single) > promise(&found).max(total / bar) {
             (finder, found) = (singles, single);
         }
     }
-    if found.short_gain * i64::from(sparsity) > total / search.pick(3, 16, 200) {
+    if found.short_gain * i64::from(sparsity) > total / search.tuning().short_repeat_bar {
         found = finder.pass(live, 1);
     }
-    if found.gain > total / search.pick(12, 50, 400) + 400 { found.runs } else { Vec::new() }
+    if found.gain > total / search.tuning().repeat_bar + 400 { found.runs } else { Vec::new() }
 }
 
 impl<W: Lane> Finder<'_, W> {

@@ -56,8 +56,8 @@ pub fn write(runs: &[Run], search: Search, out: &mut Vec<u8>) {
     // Runs with few distances, as in a mesh, also come in a pattern that a column's model finds.
     let mut some: Vec<u32> = distances.iter().copied().step_by(distances.len() / 128 + 1).collect();
     some.sort_unstable();
-    let regular = some.chunk_by(|a, b| a == b).count() * 2 < some.len();
-    let modelled = search.pick(false, regular, true).then_some(search);
+    let variety = some.chunk_by(|a, b| a == b).count().max(1) as f64 / some.len().max(1) as f64;
+    let modelled = (variety < search.tuning().modelled_runs).then_some(search);
     for stream in &streams {
         put_stream(stream, modelled, out);
     }

@@ -65,9 +65,9 @@ pub fn cut<W: Lane>(values: &[W], search: Search) -> Vec<usize> {
     let profile = Profile::new(values);
     let whole = 0..values.len() / BLOCK;
     let mut parts = vec![(profile.best_cut(whole.clone()), whole)];
-    while parts.len() <= values.len() / search.pick(32768, 16384, 8192) {
+    while parts.len() <= values.len() / search.tuning().values_per_cut {
         let best = (0..parts.len()).max_by(|&a, &b| parts[a].0.0.total_cmp(&parts[b].0.0));
-        let Some(at) = best.filter(|&at| parts[at].0.0 > search.pick(16e3, 8e3, 4e3)) else {
+        let Some(at) = best.filter(|&at| parts[at].0.0 > search.tuning().cut_gain) else {
             break;
         };
         let ((_, cut), Range { start, end }) = parts[at].clone();
@@ -77,7 +77,7 @@ pub fn cut<W: Lane>(values: &[W], search: Search) -> Vec<usize> {
         );
     }
     // Even where the measures stay level, the best weights drift.
-    let longest = search.pick(usize::MAX, 131072, 65536) / BLOCK;
+    let longest = search.tuning().longest_segment / BLOCK;
     let mut ends = Vec::new();
     for (_, part) in parts {
         let count = part.len().div_ceil(longest).max(1);

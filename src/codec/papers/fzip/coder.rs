@@ -1,10 +1,7 @@
-//! A range coder with a 64-bit state that moves 32 bits at a time.
+//! What fzip range-codes: bits with learnt odds, shares of a total, plain bits and numbers.
 
 use crate::codec::DecodeError;
-use crate::codec::parts::word::Word;
-
-/// The range is widened whenever it falls below this.
-const NARROW: u64 = 1 << 32;
+use crate::codec::parts::entropy::range;
 
 /// The most bits that one step codes as they are.
 const PLAIN_STEP: u32 = 24;
@@ -42,50 +39,28 @@ impl Default for NumberModel {
 }
 
 pub struct Encoder<'a> {
-    low: u64,
-    range: u64,
+    coder: range::Encoder,
     out: &'a mut Vec<u8>,
 }
 
 impl<'a> Encoder<'a> {
     pub fn new(out: &'a mut Vec<u8>) -> Self {
-        Self { low: 0, range: u64::MAX, out }
-    }
-
-    #[inline]
-    fn narrow(&mut self, offset: u64, range: u64) {
-        let carry;
-        (self.low, carry) = self.low.overflowing_add(offset);
-        if carry {
-            // The whole number stays below one, so the carry stops within this coder's bytes.
-            for byte in self.out.iter_mut().rev() {
-                *byte = byte.wrapping_add(1);
-                if *byte != 0 {
-                    break;
-                }
-            }
-        }
-        self.range = range;
-        if range < NARROW {
-            self.out.extend_from_slice(&self.low.to_be_bytes()[..4]);
-            self.low <<= 32;
-            self.range <<= 32;
-        }
+        Self { coder: range::Encoder::default(), out }
     }
 
     /// Codes the outcome that has `weight` of `total` slots from `start` on.
     #[inline]
     pub fn share(&mut self, start: u32, weight: u32, total: u32) {
-        let slot = self.range / u64::from(total);
-        self.narrow(slot * u64::from(start), slot * u64::from(weight));
+        let slot = self.coder.range() / u64::from(total);
+        self.coder.narrow(slot * u64::from(start), slot * u64::from(weight));
     }
 
     /// Codes `bit`, and gives it back.
     #[inline]
     pub fn bit(&mut self, model: &mut BitModel, bit: bool) -> bool {
-        let zero = model.split(self.range);
-        let (offset, range) = if bit { (zero, self.range - zero) } else { (0, zero) };
-        self.narrow(offset, range);
+        let zero = model.split(self.coder.range());
+        let (offset, range) = if bit { (zero, self.coder.range() - zero) } else { (0, zero) };
+        self.coder.narrow(offset, range);
         model.learn(bit);
         bit
     }
@@ -95,8 +70,8 @@ impl<'a> Encoder<'a> {
     pub fn plain(&mut self, value: u64, count: u32) {
         for done in (0..count).step_by(PLAIN_STEP as usize) {
             let bits = PLAIN_STEP.min(count - done);
-            let slot = self.range >> bits;
-            self.narrow(slot * (value >> done & ((1 << bits) - 1)), slot);
+            let slot = self.coder.range() >> bits;
+            self.coder.narrow(slot * (value >> done & ((1 << bits) - 1)), slot);
         }
     }
 
@@ -110,50 +85,27 @@ impl<'a> Encoder<'a> {
     }
 
     pub fn finish(self) {
-        self.out.extend_from_slice(&self.low.to_be_bytes());
+        self.out.extend(self.coder.finish().iter().flat_map(|word| word.to_be_bytes()));
     }
 }
 
 /// Gives some outcome whatever its input is. Only `finish` tells whether the length was right.
 pub struct Decoder<'a> {
-    /// How far the coded number lies above the bottom of the range.
-    offset: u64,
-    range: u64,
-    bytes: &'a [u8],
-    read: usize,
+    coder: range::Decoder<'a, true>,
 }
 
 impl<'a> Decoder<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        let mut decoder = Self { offset: 0, range: u64::MAX, bytes, read: 0 };
-        decoder.refill();
-        decoder.refill();
-        decoder
-    }
-
-    #[inline]
-    fn refill(&mut self) {
-        let next = self.bytes.get(self.read..self.read + 4).map_or(0, |it| u32::load(it, true));
-        self.offset = self.offset << 32 | u64::from(next);
-        self.read += 4;
-    }
-
-    #[inline]
-    fn narrow(&mut self, offset: u64, range: u64) {
-        self.offset -= offset;
-        self.range = range;
-        if range < NARROW {
-            self.refill();
-            self.range <<= 32;
-        }
+        Self { coder: range::Decoder::new(bytes) }
     }
 
     /// Finds one of `total` slots, and has `outcome` say which start and weight cover it.
     #[inline]
     pub fn share(&mut self, total: u32, outcome: impl FnOnce(u32) -> (u32, u32)) {
-        let slot = self.range / u64::from(total);
-        let (start, weight) = outcome((self.offset / slot).min(u64::from(total) - 1) as u32);
-        self.narrow(slot * u64::from(start), slot * u64::from(weight));
+        let slot = self.coder.range() / u64::from(total);
+        let (start, weight) =
+            outcome((self.coder.offset() / slot).min(u64::from(total) - 1) as u32);
+        self.coder.narrow(slot * u64::from(start), slot * u64::from(weight));
     }
 
     /// Reads one of `total` equally likely numbers.
@@ -168,10 +120,10 @@ impl<'a> Decoder<'a> {
 
     #[inline]
     pub fn bit(&mut self, model: &mut BitModel) -> bool {
-        let zero = model.split(self.range);
-        let bit = self.offset >= zero;
-        let (offset, range) = if bit { (zero, self.range - zero) } else { (0, zero) };
-        self.narrow(offset, range);
+        let zero = model.split(self.coder.range());
+        let bit = self.coder.offset() >= zero;
+        let (offset, range) = if bit { (zero, self.coder.range() - zero) } else { (0, zero) };
+        self.coder.narrow(offset, range);
         model.learn(bit);
         bit
     }
@@ -182,9 +134,9 @@ impl<'a> Decoder<'a> {
         let mut value = 0;
         for done in (0..count).step_by(PLAIN_STEP as usize) {
             let bits = PLAIN_STEP.min(count - done);
-            let slot = self.range >> bits;
-            let found = (self.offset / slot).min((1 << bits) - 1);
-            self.narrow(slot * found, slot);
+            let slot = self.coder.range() >> bits;
+            let found = (self.coder.offset() / slot).min((1 << bits) - 1);
+            self.coder.narrow(slot * found, slot);
             value |= found << done;
         }
         value
@@ -203,6 +155,6 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn finish(self) -> Result<(), DecodeError> {
-        if self.read == self.bytes.len() { Ok(()) } else { Err(DecodeError("wrong fzip length")) }
+        if self.coder.is_at_end() { Ok(()) } else { Err(DecodeError("wrong fzip length")) }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use crate::select::{Effort, GpuMode, Settings};
+use super::{Effort, GpuMode, Settings};
 
 /// An input, the settings to compress it with, and what must come of that.
 pub struct Sample {

@@ -1,0 +1,128 @@
+//! What each effort means: every value that differs between `fast`, `default` and `max`.
+//!
+//! Decoders use none of them, so any may change without a new format. Unless its line says
+//! otherwise, a larger value takes more time to find more.
+
+/// Defines `Tuning`, and its three values from a column each.
+macro_rules! table {
+    ($($(#[$doc:meta])* $name:ident: $kind:ty = [$fast:expr, $default:expr, $max:expr];)*) => {
+        pub struct Tuning {
+            $($(#[$doc])* pub $name: $kind,)*
+        }
+
+        pub static TUNINGS: [Tuning; 3] = [
+            Tuning { $($name: $fast,)* },
+            Tuning { $($name: $default,)* },
+            Tuning { $($name: $max,)* },
+        ];
+    };
+}
+
+const KIB: usize = 1024;
+const NEVER: usize = usize::MAX;
+
+table! {
+    /// Whether regions are cut into pages, which trades a little size for quick reads.
+    paged: bool = [true, true, false];
+    /// Whether each chunk is decoded and compared before it is stored.
+    checked: bool = [false, true, true];
+    /// Whether numbers in text are parsed.
+    text: bool = [false, true, true];
+    /// Whether values are predicted by weighted neighbours, in rows and planes.
+    stencils: bool = [false, true, true];
+    /// Whether residuals are coded adaptively: 3% smaller, and several times slower to decode.
+    context: bool = [false, false, true];
+
+    /// The bytes between two glances of the sniffer.
+    glance_step: usize = [16 * KIB, 6 * KIB, 2 * KIB];
+    /// The regions after which that step doubles, so that restless data cannot use up the time.
+    regions_per_doubling: usize = [8, 16, 64];
+    /// The bytes after which the sniffer classifies again though nothing seems to have changed.
+    recheck: usize = [128 * KIB, 128 * KIB, 32 * KIB];
+    /// Whether it does so in a chunk that took over its predecessor's layout.
+    recheck_trusted: bool = [false, true, true];
+    /// What that distance is multiplied by each time. Smaller finds more.
+    recheck_growth: usize = [8, 8, 2];
+    /// Where that growth stops. Smaller finds more.
+    longest_recheck: usize = [NEVER, NEVER, 256 * KIB];
+    /// The bytes compared to find a record's length.
+    stride_sample: usize = [512, 1024, 2048];
+    /// The longest record.
+    longest_stride: usize = [256, 512, 512];
+    /// Whether other numbers of fields are tried by encoding a stretch with each.
+    layout_trials: bool = [false, false, true];
+
+    /// The pieces in the sample that a challenger encodes.
+    trial_pieces: usize = [2, 3, 4];
+    /// The chunks for which a winner keeps its place without a contest. Fewer finds more.
+    term: u8 = [15, 15, 0];
+    /// Whether zstd and LZMA are judged on all of a region, and LZMA on all of a cut chunk.
+    whole_trials: bool = [false, false, true];
+
+    /// zstd's level for text. At the quickest, a higher one gains little there.
+    zstd_text_level: i32 = [1, 3, 6];
+    /// zstd's level for other bytes. Level 1 misses their short repeats.
+    zstd_level: i32 = [2, 3, 6];
+    /// zstd's level for byte planes.
+    shuffle_level: i32 = [-1, 1, 5];
+
+    /// The bits a value below which a column is small enough without a dictionary.
+    dictionary_floor: usize = [8, 4, 0];
+    /// The values sampled to tell whether a dictionary is worth building.
+    dictionary_sample: usize = [256, 768, 8192];
+    /// The neighbouring values for each tie in that sample, up to which one is built.
+    dictionary_density: f64 = [0.25, 0.7, 2.0];
+    /// The most distinct values, in sixteenths of the column.
+    dictionary_share: usize = [2, 6, 14];
+    /// The values between two searches for a lift. Fewer finds more.
+    lift_stretch: usize = [65536, 8192, 8192];
+
+    /// A column has at most one cut for so many values. Each costs a model and a table.
+    values_per_cut: usize = [32768, 16384, 8192];
+    /// The bits that a cut must promise to save. Fewer finds more.
+    cut_gain: f64 = [16e3, 8e3, 4e3];
+    /// The most values with one set of weights. Fewer follows drift better.
+    longest_segment: usize = [NEVER, 131072, 65536];
+
+    /// The longest row of a grid.
+    longest_row: usize = [0, 4096, 16384];
+    /// The most rows in a plane.
+    most_rows: usize = [0, 512, 4096];
+    /// Whether earlier frames within the chunk are looked for.
+    frame_lags: bool = [false, false, true];
+    /// The points at which every lag is scored, then the best lags, then those around the winner.
+    lag_points: [usize; 3] = [[0; 3], [24, 96, 256], [64, 512, 1024]];
+    /// How many lags go to the second of those rounds.
+    lag_finalists: usize = [0, 6, 16];
+
+    /// The points that predictors are compared on.
+    predictor_sample: usize = [96, 192, 1024];
+    /// The points that a stencil is fitted to.
+    stencil_sample: usize = [0, 256, 1536];
+    /// The most weights in a stencil. Each slows decoding too.
+    stencil_taps: usize = [0, 12, 32];
+    /// Whether neighbours several rows and planes away are offered to it.
+    wide_stencils: bool = [false, false, true];
+    /// The bits a value that a weight must save, to be worth its time in decoding.
+    tap_price: f64 = [0.0, 0.01, 0.0];
+    /// The share by which a stencil must beat a plain difference, for the same reason.
+    stencil_handicap: f64 = [0.0, 0.01, 0.0];
+
+    /// The first search for repeats looks up one value in so many. Fewer finds more.
+    repeat_sparsity: u32 = [64, 32, 16];
+    /// Whether short words are matched but for rounding. They often match by chance.
+    blurred_repeats: bool = [false, true, true];
+    /// Repeats of single short words are followed if they promise one part in so many.
+    single_repeat_bar: Option<i64> = [None, Some(5), Some(16)];
+    /// Every value is looked up if short repeats promise one part in so many.
+    short_repeat_bar: i64 = [3, 16, 200];
+    /// Repeats are kept if they save one part in so many. They slow decoding too.
+    repeat_bar: i64 = [12, 50, 400];
+    /// Runs are modelled as columns if their distances, in a sample, are fewer than this share.
+    modelled_runs: f64 = [0.0, 0.5, f64::INFINITY];
+
+    /// The groups sampled to choose between bit-packing and tANS.
+    packing_sample: usize = [12, 32, 32];
+    /// How many times larger bit-packing may be, for being five times as quick.
+    packing_allowance: f64 = [1.5, 1.03, 0.0];
+}
