@@ -1,10 +1,5 @@
 //! `mount`, `unmount`, `run` and `status`: what they do, and what they say when they cannot.
 
-use std::fs::File;
-use std::io::Write;
-
-use rustix::process::Signal;
-
 use crate::harness::data::floats;
 use crate::harness::{MIB, Sandbox, wait_until};
 
@@ -65,18 +60,6 @@ fn run_from_inside_the_store_writes_through_the_mount() {
     let sandbox = Sandbox::new();
     sandbox.sh("cd store; floatfs run . -- sh -c 'seq 99999 > out'");
     assert_eq!(sandbox.json("floatfs inspect store/out --json")["format_version"], 1);
-}
-
-#[test]
-fn run_passes_a_schedulers_signal_on_and_keeps_the_last_output() {
-    let sandbox = Sandbox::new();
-    sandbox.write(
-        "job",
-        "trap 'echo saved > mnt/state; exit 5' TERM; touch ready; while :; do sleep 0.05; done",
-    );
-    let script = "floatfs run store mnt -- bash job & until [ -e ready ]; do sleep 0.05; done; kill $!; wait $!";
-    sandbox.try_sh(script).fails(5, &[]);
-    sandbox.assert_holds("store/state", "saved\n");
 }
 
 #[test]
@@ -147,25 +130,6 @@ fn an_unmount_that_overtakes_the_reply_to_a_close_logs_nothing() {
     assert!(daemon.wait().unwrap().success());
     assert_eq!(sandbox.log(), "");
     sandbox.assert_holds("store/a", "kept\n");
-}
-
-#[test]
-fn a_signal_stores_even_what_is_still_open() {
-    let data = floats(3 * MIB + 17, 4);
-    for signal in [Signal::TERM, Signal::HUP, Signal::INT] {
-        let sandbox = Sandbox::new();
-        let mut foreground =
-            sandbox.command("exec floatfs mount store mnt --foreground").spawn().unwrap();
-        wait_until("it is mounted", || sandbox.try_sh("floatfs status mnt").code == 0);
-        let daemon = sandbox.daemon("mnt");
-        let mut file = File::create(sandbox.path("mnt/a")).unwrap();
-        file.write_all(&data).unwrap();
-        daemon.end(signal);
-        assert!(foreground.wait().unwrap().success());
-        drop(file);
-        sandbox.mount("");
-        sandbox.assert_holds("mnt/a", &data);
-    }
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod efficiency;
 mod files;
 mod golden;
 mod gpu;
+mod jobs;
 mod names;
 mod offline;
 mod programs;

@@ -2,6 +2,7 @@
 //! test fails.
 
 pub mod data;
+pub mod users;
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::fs::STATUS_XATTR;
+use crate::fs::Query;
 use crate::fuse::mountpoint;
 use crate::store::FileDisk;
 use crate::sys::mounts;
@@ -22,10 +22,9 @@ pub fn path(path: &Path) -> Result<PathBuf> {
         // So that what a running program has written is in the store. Damage is reported later.
         let _ = File::open(&resolved).and_then(|file| file.sync_data());
     }
-    let status = mountpoint::ask(&mount.point, STATUS_XATTR)
+    let status = mountpoint::ask(&mount.point, Query::Status)
         .context("only the mount's owner can reach its store")?;
-    let store = PathBuf::from(format!("/proc/{}/fd/{}", status.pid, status.store_fd));
-    Ok(store.join(resolved.strip_prefix(&mount.point)?))
+    Ok(status.store().join(resolved.strip_prefix(&mount.point)?))
 }
 
 pub fn open(shown: &Path) -> Result<Arc<FileDisk>> {

@@ -2,6 +2,7 @@
 //! one file for each subcommand.
 
 mod analyze;
+mod background;
 mod backing;
 mod cat;
 mod inspect;
@@ -118,20 +119,22 @@ pub fn main() -> ExitCode {
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
     };
-    let exit = result.unwrap_or_else(|error| {
-        let io_kind = error.root_cause().downcast_ref::<std::io::Error>().map(std::io::Error::kind);
-        if io_kind == Some(ErrorKind::BrokenPipe) {
-            // As if ended by SIGPIPE, like other tools in a pipeline.
-            return Exit::Command(141);
-        }
-        output::complain(format_args!("{error:#}"));
-        match error.downcast_ref() {
-            Some(crate::error::Error::Damaged(_)) => Exit::DataLost,
-            _ if error.is::<clap::Error>() => Exit::Usage,
-            _ => Exit::Failure,
-        }
-    });
-    ExitCode::from(exit.code())
+    ExitCode::from(result.unwrap_or_else(report).code())
+}
+
+/// Prints the error, and gives the exit code for it.
+fn report(error: anyhow::Error) -> Exit {
+    let io_kind = error.root_cause().downcast_ref::<std::io::Error>().map(std::io::Error::kind);
+    if io_kind == Some(ErrorKind::BrokenPipe) {
+        // As if ended by SIGPIPE, like other tools in a pipeline.
+        return Exit::Command(141);
+    }
+    output::complain(format_args!("{error:#}"));
+    match error.downcast_ref() {
+        Some(crate::error::Error::Damaged(_)) => Exit::DataLost,
+        _ if error.is::<clap::Error>() => Exit::Usage,
+        _ => Exit::Failure,
+    }
 }
 
 #[cfg(test)]

@@ -1,17 +1,23 @@
 //! `floatfs mount`.
 
-use std::io::{Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use clap::error::ErrorKind;
 
-use super::Exit;
 use super::logging::Sink;
 use super::output::complain;
-use crate::fuse::daemon::{self, Checked, Mounted};
+use super::{Exit, background};
+use crate::fuse::daemon::{self, NotAllowed};
+use crate::fuse::job::Job;
+use crate::fuse::mountpoint;
 use crate::fuse::options::MountOptions;
-use crate::sys;
+use crate::fuse::serve::Owner;
+use crate::sys::descriptors;
+use crate::sys::process::{self, Process};
+
+/// How many processes a warning names.
+const NAMED: usize = 8;
 
 pub const OPTIONS_HELP: &str = "\
 Options for -o:
@@ -53,74 +59,62 @@ pub struct Target {
 }
 
 impl Target {
-    fn check(&self, foreground: bool) -> Result<(Checked, Sink)> {
-        let options = MountOptions::parse(&self.options)
-            .map_err(|error| clap::Error::raw(ErrorKind::InvalidValue, format!("{error:#}")))?;
-        let log = options.log.clone();
-        let checked =
-            daemon::check(&self.store, self.mountpoint.as_ref().unwrap_or(&self.store), options)?;
-        Ok((checked, Sink::choose(log.as_deref(), foreground)?))
+    /// The store and the mount point, as they were given.
+    pub fn paths(&self) -> (&Path, &Path) {
+        (&self.store, self.mountpoint.as_ref().unwrap_or(&self.store))
     }
 
-    /// Leaves a daemon that serves the mount, and gives the mount point once it answers.
-    pub fn mount_in_background(&self) -> Result<PathBuf> {
-        let (checked, sink) = self.check(false)?;
-        let point = checked.point.clone();
-        let (mut verdict, mut tell) = std::io::pipe()?;
-        if sys::fork()? {
-            drop(verdict);
-            let mounted = detach().and_then(|()| checked.mount());
-            let _ = match &mounted {
-                Ok(_) => tell.write_all(b"\0"),
-                Err(error) => write!(tell, "{error:#}"),
-            };
-            drop(tell);
-            std::process::exit(
-                mounted.map_or(Exit::Failure, |mounted| serve(mounted, sink)).code().into(),
-            );
-        }
-        drop((tell, checked));
-        let mut message = String::new();
-        verdict.read_to_string(&mut message)?;
-        match message.as_str() {
-            "\0" => rustix::fs::statfs(&point).context("the mount does not answer").map(|_| point),
-            "" => bail!("the daemon ended before it had mounted; --foreground shows why"),
-            _ => bail!(message),
-        }
-    }
-}
-
-/// Leaves the terminal, and lets go of the pipes that a caller may be reading to their end.
-fn detach() -> Result<()> {
-    rustix::process::setsid()?;
-    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
-    rustix::stdio::dup2_stdin(&null)?;
-    rustix::stdio::dup2_stdout(&null)?;
-    Ok(rustix::stdio::dup2_stderr(&null)?)
-}
-
-fn serve(mounted: Mounted, sink: Sink) -> Exit {
-    sink.install();
-    match mounted.serve() {
-        Ok(()) => Exit::Success,
-        Err(error) => {
-            log::error!("unmounted with an error: {error:#}");
-            Exit::DataLost
-        }
+    pub fn options(&self) -> Result<MountOptions> {
+        Ok(MountOptions::parse(&self.options)
+            .map_err(|error| clap::Error::raw(ErrorKind::InvalidValue, format!("{error:#}")))?)
     }
 }
 
 pub fn run(args: Args) -> Result<Exit> {
-    if !args.foreground {
-        let directory = std::env::current_dir();
-        let point = args.target.mount_in_background()?;
-        if directory.is_ok_and(|directory| directory.starts_with(&point)) {
-            complain(
-                "mounted, but your shell is still in the directory underneath: run `cd \"$PWD\"`",
-            );
+    let options = args.target.options()?;
+    let (store, point) = args.target.paths();
+    let (store, point) =
+        (mountpoint::settle(store, "store")?, mountpoint::settle(point, "mount point")?);
+    daemon::check_vacant(&store, &point)?;
+    let checked = daemon::check(&store, &store, &point, &options, false)?;
+    let sink = Sink::choose(options.log.as_deref(), args.foreground)?;
+    let (owner, beneath) = (Owner::User(Job::of_this_process()), processes_inside(&point));
+    let suggest_run = |error: anyhow::Error| match error.downcast_ref() {
+        Some(NotAllowed(why)) => {
+            anyhow::anyhow!("{why}. `floatfs run` can do without, in a user namespace")
         }
-        return Ok(Exit::Success);
+        None => error,
+    };
+    if args.foreground {
+        let mounted = checked.mount(owner).map_err(suggest_run)?;
+        mounted.warnings.iter().for_each(complain);
+        warn_of(&beneath, &point);
+        return Ok(background::serve(mounted, sink));
     }
-    let (checked, sink) = args.target.check(true)?;
-    Ok(serve(checked.mount()?, sink))
+    background::start(&checked, owner, sink, || ()).map_err(suggest_run)?;
+    warn_of(&beneath, &point);
+    Ok(Exit::Success)
+}
+
+fn processes_inside(point: &Path) -> Vec<String> {
+    let others = Process::all().into_iter().filter(|it| it.pid != std::process::id());
+    others
+        .filter(|it| descriptors::is_inside(it.pid, point))
+        .filter_map(|it| Some(format!("{} ({})", process::name(it.pid)?.escape_debug(), it.pid)))
+        .collect()
+}
+
+fn warn_of(beneath: &[String], point: &Path) {
+    if beneath.is_empty() {
+        return;
+    }
+    let mut names = beneath[..beneath.len().min(NAMED)].join(", ");
+    if beneath.len() > NAMED {
+        names += &format!(" and {} more", beneath.len() - NAMED);
+    }
+    complain(format_args!(
+        "mounted, but these were already in {point:?} and reach beneath the mount, where compressed \
+         files are not readable as themselves: {names}. In a shell, type `cd \"$PWD\"`; start other \
+         programs again"
+    ));
 }

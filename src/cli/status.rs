@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::output::{self, bar, bytes, say};
 use super::{Exit, unmount};
-use crate::fs::{MountStatus, STATUS_XATTR};
+use crate::fs::{MountStatus, Query};
 use crate::fuse::mountpoint;
 use crate::store::survey::ratio;
 use crate::sys::mounts;
@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<Exit> {
     let point = unmount::mounted_at(&args.mountpoint)?;
     let mut previous: Option<(Instant, MountStatus)> = None;
     while let Some(mount) = mounts::floatfs_at(&point)? {
-        let status = mountpoint::ask(&point, STATUS_XATTR)
+        let status = mountpoint::ask(&point, Query::Status)
             .with_context(|| format!("cannot ask {point:?} for its status"))?;
         let report = Report {
             mountpoint: point.to_string_lossy().into(),

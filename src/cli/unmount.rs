@@ -1,4 +1,4 @@
-//! `floatfs unmount`.
+//! `floatfs unmount`, which is also how `floatfs run` ends.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -7,8 +7,9 @@ use anyhow::{Context, Result};
 
 use super::Exit;
 use super::output::complain;
-use crate::fs::{STATUS_XATTR, SYNC_XATTR};
-use crate::fuse::mountpoint;
+use crate::fs::{MountStatus, Query};
+use crate::fuse::mountpoint::{self, Turn};
+use crate::sys::signals::Signals;
 use crate::sys::{mounts, process};
 
 /// Unmount; returns once everything is in the store and the daemon has gone
@@ -18,6 +19,9 @@ use crate::sys::{mounts, process};
 pub struct Args {
     /// Where the store is mounted
     mountpoint: PathBuf,
+    /// Return as soon as everything is stored, and leave recompression to `floatfs pack`
+    #[arg(long)]
+    now: bool,
 }
 
 /// The canonical path, if a floatfs is mounted there.
@@ -32,44 +36,83 @@ pub fn run(args: Args) -> Result<Exit> {
     let point = mounted_at(&args.mountpoint)?;
     // This process must not be what keeps the mount busy.
     std::env::set_current_dir("/")?;
-    unmount(&point)
+    let signals = Signals::block()?;
+    let mut ending = Ending::begin(&point);
+    ending.finish_backlog(&mut || !args.now && signals.take().is_empty());
+    ending.unmount(|| ())?;
+    Ok(ending.report())
 }
 
-pub fn unmount(point: &Path) -> Result<Exit> {
-    if mountpoint::is_stale(point) {
-        mountpoint::unmount(point, true)?;
-        complain(format_args!(
-            "the daemon of {point:?} had died; files that were open then may lack their last writes"
-        ));
-        return Ok(Exit::DataLost);
-    }
-    // Root may unmount another user's private mount, but not ask it anything.
-    let synced = mountpoint::ask(point, SYNC_XATTR);
-    let status = synced.as_ref().cloned().or_else(|_| mountpoint::ask(point, STATUS_XATTR)).ok();
-    mountpoint::unmount(point, false)?;
-    let Some(status) = status else { return Ok(Exit::Success) };
-    wait_for_exit(status.pid);
-    match (status.engine.errors.last_failed_write, synced) {
-        (Some(failure), _) => {
-            complain(format_args!("unmounted, but not everything was stored: {failure}"))
-        }
-        (None, Err(error)) => {
-            complain(format_args!("unmounted, but the store could not be synced: {error:#}"))
-        }
-        (None, Ok(_)) => return Ok(Exit::Success),
-    }
-    Ok(Exit::DataLost)
+/// The steps of taking a mount away. What there is to say is kept for [`Self::report`], since
+/// standard error may be a file on that mount.
+pub struct Ending<'a> {
+    point: &'a Path,
+    is_dead: bool,
+    /// `None` also for root, who may unmount another user's private mount but not ask it anything.
+    status: Option<MountStatus>,
+    unsynced: Option<anyhow::Error>,
+    notes: Vec<String>,
 }
 
-fn wait_for_exit(pid: u32) {
-    // A bind mount, or a copy of the mount in another namespace, keeps the daemon in service.
-    for _ in 0..10_000 {
-        if !process::is_running(pid) {
-            return;
+impl<'a> Ending<'a> {
+    /// Puts everything on the disk.
+    pub fn begin(point: &'a Path) -> Self {
+        let is_dead = mountpoint::is_stale(point);
+        let (status, unsynced) = match mountpoint::ask(point, Query::Sync) {
+            Ok(status) => (Some(status), None),
+            Err(error) => (mountpoint::ask(point, Query::Status).ok(), Some(error)),
+        };
+        Self { point, is_dead, status, unsynced, notes: Vec::new() }
+    }
+
+    pub fn finish_backlog(&mut self, go_on: &mut dyn FnMut() -> bool) {
+        if !go_on() {
+            let _ = mountpoint::ask(self.point, Query::Hurry);
         }
+    }
+
+    /// Unmounts, calls `dismiss` whether that worked or not, and waits for the daemon to end.
+    pub fn unmount(&mut self, dismiss: impl FnOnce()) -> Result<()> {
+        let turn = Turn::take(self.point);
+        // Another run may have cleared a dead mount, and put its own there.
+        let unmounted = match self.is_dead {
+            true => mountpoint::settle(self.point, "mount point").map(drop),
+            false => mountpoint::unmount(self.point, false),
+        };
+        drop(turn);
+        dismiss();
+        unmounted?;
+        if let Some(MountStatus { pid, .. }) = self.status
+            && !ends_soon(pid)
+        {
+            self.notes.push(format!(
+                "the store is synced, but daemon {pid} still serves it at another mount point"
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn report(self) -> Exit {
+        self.notes.iter().for_each(complain);
+        let trouble = match self.status {
+            _ if self.is_dead => Some(format!(
+                "the daemon of {:?} had died; files that were open then may lack their last writes",
+                self.point
+            )),
+            None => None,
+            Some(status) => (status.engine.errors.last_failed_write)
+                .map(|failure| format!("not everything was stored: {failure}"))
+                .or(self.unsynced.map(|error| format!("the store could not be synced: {error:#}")))
+                .or(status.stopped.map(|why| format!("{why}; all that it accepted is stored"))),
+        };
+        trouble.inspect(|trouble| complain(trouble)).map_or(Exit::Success, |_| Exit::DataLost)
+    }
+}
+
+/// A bind mount, or a copy of the mount in another namespace, keeps a daemon in service.
+fn ends_soon(pid: u32) -> bool {
+    (0..10_000).any(|_| {
         std::thread::sleep(Duration::from_millis(2));
-    }
-    complain(format_args!(
-        "the store is synced, but daemon {pid} still serves it at another mount point"
-    ));
+        !process::is_running(pid)
+    })
 }

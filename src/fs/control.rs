@@ -1,18 +1,55 @@
-//! How the command line talks to a daemon: two attributes of the mount's root. There is no socket
+//! How the command line talks to a daemon: attributes of the mount's root. There is no socket
 //! to find, protect or clean up.
 
 use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Caller, Fs};
 use crate::engine::Status;
 use crate::error::{Errno, Result};
 
-/// Reading it gives a [`MountStatus`] as JSON.
-pub const STATUS_XATTR: &str = "user.floatfs.status";
-/// The same, after everything that the daemon has been given is on the disk.
-pub const SYNC_XATTR: &str = "user.floatfs.sync";
+/// An attribute to read. Each gives a [`MountStatus`] as JSON.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Query {
+    Status,
+    /// First puts everything that the daemon has been given on the disk.
+    Sync,
+    /// First works on the backlog for a moment.
+    Recompress,
+    /// Announces an unmount that leaves the backlog.
+    Hurry,
+}
+
+impl Query {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Status => "user.floatfs.status",
+            Self::Sync => "user.floatfs.sync",
+            Self::Recompress => "user.floatfs.recompress",
+            Self::Hurry => "user.floatfs.hurry",
+        }
+    }
+
+    pub(super) fn named(name: &str) -> Option<Self> {
+        [Self::Status, Self::Sync, Self::Recompress, Self::Hurry]
+            .into_iter()
+            .find(|query| query.name() == name)
+    }
+}
+
+/// The unmount that [`Query::Hurry`] announces may be refused, and must not change a later one.
+const HURRY_LASTS: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct State {
+    hurried: Mutex<Option<Instant>>,
+    stopped: OnceLock<String>,
+}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct MountStatus {
@@ -23,11 +60,40 @@ pub struct MountStatus {
     pub codec: String,
     pub shared: bool,
     pub open_files: usize,
+    /// Whether the mount ends with a `floatfs run`.
+    #[serde(default)]
+    pub for_run: bool,
+    /// Why the daemon takes no more work.
+    #[serde(default)]
+    pub stopped: Option<String>,
     #[serde(flatten)]
     pub engine: Status,
 }
 
+impl MountStatus {
+    /// A path to the store that works even if the mount covers it.
+    pub fn store(&self) -> PathBuf {
+        format!("/proc/{}/fd/{}", self.pid, self.store_fd).into()
+    }
+}
+
 impl Fs {
+    /// From now on only what the kernel has already acknowledged is accepted.
+    pub fn stop(&self, reason: String) {
+        self.control.stopped.get_or_init(|| reason);
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.control.stopped.get().is_some()
+    }
+
+    /// Whether the backlog is to be left for `floatfs pack`.
+    #[expect(dead_code)]
+    pub fn is_hurried(&self) -> bool {
+        self.is_stopped()
+            || self.control.hurried.lock().is_some_and(|at| at.elapsed() < HURRY_LASTS)
+    }
+
     pub fn status(&self) -> MountStatus {
         let settings = self.engine.config().settings;
         MountStatus {
@@ -37,6 +103,8 @@ impl Fs {
             codec: settings.codec.unwrap_or("auto").into(),
             shared: self.is_shared(),
             open_files: self.handles.all().len(),
+            for_run: self.options.for_run,
+            stopped: self.control.stopped.get().cloned(),
             engine: self.engine.status(),
         }
     }
@@ -49,13 +117,15 @@ impl Fs {
         flushed.and(rustix::fs::syncfs(&self.root).map_err(Into::into))
     }
 
-    pub(super) fn control(&self, caller: Caller, name: &str) -> Result<Vec<u8>> {
+    pub(super) fn control(&self, caller: Caller, query: Query) -> Result<Vec<u8>> {
         // The report names files that other users may have no right to see.
         if caller.uid != 0 && caller.uid != rustix::process::getuid().as_raw() {
             return Err(Errno::ACCESS.into());
         }
-        if name == SYNC_XATTR {
-            self.sync_all()?;
+        match query {
+            Query::Status | Query::Recompress => {}
+            Query::Sync => self.sync_all()?,
+            Query::Hurry => *self.control.hurried.lock() = Some(Instant::now()),
         }
         serde_json::to_vec(&self.status()).map_err(|_| Errno::IO.into())
     }

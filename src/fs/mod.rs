@@ -22,7 +22,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 pub use attr::{Attr, Change};
-pub use control::{MountStatus, STATUS_XATTR, SYNC_XATTR};
+pub use control::{MountStatus, Query};
 pub use handles::{HandleId, Opened, Origin};
 pub use locks::LockRequest;
 pub use names::New;
@@ -45,6 +45,8 @@ pub struct Caller {
 pub struct Options {
     pub client_cache: ClientCache,
     pub noatime: bool,
+    /// It serves one `floatfs run`, and other runs may have the store mounted too.
+    pub for_run: bool,
 }
 
 pub struct Fs {
@@ -55,6 +57,7 @@ pub struct Fs {
     handles: handles::Table<handles::Handle>,
     dir_handles: handles::Table<dirs::DirHandle>,
     engine: Engine,
+    control: control::State,
 }
 
 impl Fs {
@@ -68,6 +71,7 @@ impl Fs {
             handles: handles::Table::default(),
             dir_handles: handles::Table::default(),
             engine,
+            control: control::State::default(),
         })
     }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags, XattrFlags};
 
 use super::locate::stat;
-use super::{Caller, Fs, NodeId, STATUS_XATTR, SYNC_XATTR};
+use super::{Caller, Fs, NodeId, Query};
 use crate::error::{Errno, Result};
 use crate::store::{FileDisk, survey};
 use crate::sys::{self, fd_path};
@@ -34,8 +34,11 @@ fn refuse_reserved(name: &OsStr) -> Result<()> {
 impl Fs {
     pub fn getxattr(&self, caller: Caller, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
         match name.to_str() {
-            Some(name @ (STATUS_XATTR | SYNC_XATTR)) if id == NodeId::ROOT => {
-                self.control(caller, name)
+            Some(name)
+                if id == NodeId::ROOT
+                    && let Some(query) = Query::named(name) =>
+            {
+                self.control(caller, query)
             }
             Some(name @ (RATIO | CODEC)) => self.describe(id, name).map(String::into_bytes),
             // Labels are per mount on FUSE. This answer makes `ls -l` stop asking for each file.

@@ -60,6 +60,7 @@ pub fn kind(kind: Kind) -> FileType {
 }
 
 pub fn attr(attr: &Attr) -> FileAttr {
+    let (uid, gid) = crate::sys::namespace::shown_owner(attr.uid, attr.gid);
     FileAttr {
         ino: INodeNo(attr.id.0),
         size: attr.size,
@@ -71,8 +72,8 @@ pub fn attr(attr: &Attr) -> FileAttr {
         kind: kind(attr.kind),
         perm: attr.permissions,
         nlink: attr.links,
-        uid: attr.uid,
-        gid: attr.gid,
+        uid,
+        gid,
         // The kernel's device numbers have 32 bits, laid out as the low half of the C library's.
         rdev: attr.device as u32,
         blksize: IO_SIZE,

@@ -1,4 +1,4 @@
-//! Mounting a store and serving it until it is unmounted.
+//! Checking a mount and making it.
 
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
@@ -7,110 +7,124 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::{MountOption, Session};
-use rustix::process::{Resource, Rlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
-use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
 use super::options::MountOptions;
+use super::serve::{Mounted, Owner};
 use super::waits::Link;
-use super::{mountpoint, store_dir};
+use super::{limits, store_dir};
 use crate::engine::{Config, Engine};
 use crate::fs::{self, Fs};
 use crate::store::{Access, ClientCache};
-use crate::sys::mounts::{self, Mount, Reach};
+use crate::sys::mounts::{self, Reach};
+use crate::sys::signals::Signals;
 
 /// Requests wait for the budget and for syncs, so there are more of these threads than CPUs.
 const SESSION_THREADS: usize = 6;
 const READ_AHEAD_KIB: &str = "1024";
 
-/// A mount that has passed every check that can be made before a thread starts.
-pub struct Checked {
-    store: PathBuf,
-    pub point: PathBuf,
-    root: OwnedFd,
-    options: MountOptions,
-    shared: bool,
-    client_cache: ClientCache,
-}
+/// Neither mount(2) nor a helper would mount for this user. A user namespace may still do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NotAllowed(pub String);
 
-/// Resolves a path, after clearing a dead daemon's mount from it.
-fn settle(path: &Path, role: &str) -> Result<PathBuf> {
-    let path = mountpoint::resolve(path).map_err(|error| match error.kind() {
-        ErrorKind::NotFound => anyhow!("the {role} {path:?} does not exist; make it with mkdir"),
-        _ => anyhow!(error).context(format!("cannot reach the {role} {path:?}")),
-    })?;
-    while mountpoint::is_stale(&path) {
-        mountpoint::unmount(&path, true)?;
-    }
-    Ok(path)
-}
-
-pub fn check(store: &Path, point: &Path, options: MountOptions) -> Result<Checked> {
-    let (store, point) = (settle(store, "store")?, settle(point, "mount point")?);
-    if let Some(mount) = mounts::floatfs_at(&point)? {
+/// Fails if a floatfs is mounted at the mount point or over the store. Both paths are canonical.
+pub fn check_vacant(store: &Path, point: &Path) -> Result<()> {
+    if let Some(mount) = mounts::floatfs_at(point)? {
         bail!(
             "the mount point {point:?} is busy: the store {:?} is already mounted there",
             mount.source
         );
     }
-    let backing = mounts::containing(&store)?;
-    if let Some(mount) = backing.as_ref().filter(|mount| mount.is_floatfs()) {
+    if let Some(mount) = mounts::containing(store)?.filter(|mount| mount.is_floatfs()) {
         bail!(
             "the store {store:?} is already mounted: it lies on the floatfs mount at {:?}",
             mount.point
         );
     }
-    ensure!(store.is_dir(), "the store {store:?} is not a directory");
-    ensure!(point.is_dir(), "the mount point {point:?} is not a directory");
-    ensure!(
-        point == store || !point.starts_with(&store),
-        "the mount point {point:?} is inside the store; mount over the store itself, or outside it"
-    );
-    std::fs::File::options().read(true).write(true).open("/dev/fuse").map_err(|error| match error.kind() {
-        ErrorKind::PermissionDenied => anyhow!("no right to open /dev/fuse; ask the administrator for `chmod 666 /dev/fuse`"),
-        _ => anyhow!("cannot open /dev/fuse ({error}); run `modprobe fuse`, or give the container `--device /dev/fuse`"),
-    })?;
-
-    let writable = !options.has(MountOption::RO);
-    let root = store_dir::open(&store, writable)?;
-    let reach = backing.as_ref().map_or(Reach::Local, |mount| mounts::reach_of(&mount.kind));
-    let shared = options.shared.unwrap_or(reach != Reach::Local);
-    store_dir::claim(&root, &store, shared)?;
-    if shared {
-        store_dir::check_locks(&root, &store, backing.as_ref())?;
-    }
-    let client_cache = backing.as_ref().filter(|_| shared).map(ClientCache::of).unwrap_or_default();
-    Ok(Checked { store, point, root, options, shared, client_cache })
+    Ok(())
 }
 
-/// A mounted store that does not answer yet.
-pub struct Mounted {
-    session: Session<Adapter>,
-    link: Link,
-    mount: Mount,
-    signals: Signals,
+fn check_device() -> Result<()> {
+    let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/fuse") else {
+        return Ok(());
+    };
+    let fix = match error.kind() {
+        ErrorKind::PermissionDenied => "ask the administrator for `chmod 666 /dev/fuse`",
+        _ => "ask the administrator for `modprobe fuse`",
+    };
+    bail!(
+        "FUSE is not to be had here, since /dev/fuse cannot be opened ({error}); {fix}, or give the \
+         container `--device /dev/fuse`. {WITHOUT_FUSE}"
+    )
+}
+
+pub const WITHOUT_FUSE: &str = "Without FUSE, write plain files and run `floatfs pack` afterwards; \
+    `floatfs cat`, `floatfs unpack` and Python's floatfs.open read them";
+
+/// A mount that has passed every check that can be made before a thread starts.
+pub struct Checked {
+    store: PathBuf,
+    point: PathBuf,
+    root: OwnedFd,
+    options: MountOptions,
+    shared: bool,
+    client_cache: ClientCache,
+    for_run: bool,
+}
+
+/// `directory` leads to the store. It differs from `store` if another run's mount covers that.
+pub fn check(
+    store: &Path,
+    directory: &Path,
+    point: &Path,
+    options: &MountOptions,
+    for_run: bool,
+) -> Result<Checked> {
+    ensure!(directory.is_dir(), "the store {store:?} is not a directory");
+    ensure!(point.is_dir(), "the mount point {point:?} is not a directory");
+    ensure!(
+        point == store || !point.starts_with(store),
+        "the mount point {point:?} is inside the store; mount over the store itself, or outside it"
+    );
+    check_device()?;
+
+    let root = store_dir::open(directory, !options.has(MountOption::RO))?;
+    let backing = mounts::backing(store)?;
+    let reach = backing.as_ref().map_or(Reach::Local, |mount| mounts::reach_of(&mount.kind));
+    let shared = options.shared.unwrap_or(reach != Reach::Local);
+    store_dir::claim(&root, store, shared || for_run)?;
+    if shared {
+        store_dir::check_locks(&root, store, backing.as_ref())?;
+    }
+    let client_cache = backing.as_ref().filter(|_| shared).map(ClientCache::of).unwrap_or_default();
+    let (store, point, options) = (store.into(), point.into(), options.clone());
+    Ok(Checked { store, point, root, options, shared, client_cache, for_run })
 }
 
 impl Checked {
     /// Starts threads, so any fork must come first.
-    pub fn mount(self) -> Result<Mounted> {
-        prepare_process();
-        // SIGXFSZ is caught so that a file size limit becomes an error.
-        let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
+    pub fn mount(&self, owner: Owner) -> Result<Mounted> {
+        let signals = Signals::block()?;
+        // The caller's umask comes with each request.
+        rustix::process::umask(rustix::fs::Mode::empty());
+        std::env::set_current_dir("/")?;
+        limits::lift_soft();
         let access = if self.shared { Access::Shared } else { Access::Exclusive };
-        let engine = Engine::start(Config { access, ..self.options.engine_config() })?;
+        let config = Config { access, ..self.options.engine_config() };
+        let warnings = limits::check(&config)?;
         let fs_options = fs::Options {
             client_cache: self.client_cache,
             noatime: self.options.has(MountOption::NoAtime),
+            for_run: self.for_run,
         };
         let link = Link {
-            fs: Arc::new(Fs::new(self.root, engine, fs_options)?),
+            fs: Arc::new(Fs::new(self.root.try_clone()?, Engine::start(config)?, fs_options)?),
             notifier: Arc::default(),
         };
 
         let mut config = fuser::Config::default();
-        config.mount_options = self.options.kernel;
+        config.mount_options = self.options.kernel.clone();
         config.mount_options.extend([
             MountOption::FSName(self.store.to_string_lossy().into()),
             // fuser's own `Subtype` reaches fusermount3 only, not mount(2).
@@ -119,14 +133,8 @@ impl Checked {
         ]);
         config.acl = self.options.acl;
         config.n_threads = Some(SESSION_THREADS.max(link.fs.engine().config().workers / 4));
-        let session = Session::new(Adapter { link: link.clone() }, &self.point, &config).map_err(|error| {
-            let message = error.to_string();
-            if message.contains("mount helper") {
-                anyhow!("mounting without root needs fusermount3, which was not found; install the fuse3 package")
-            } else {
-                anyhow!("cannot mount at {:?}: {}", self.point, message.trim().escape_debug().to_string().replace("\\'", "'"))
-            }
-        })?;
+        let session = Session::new(Adapter { link: link.clone() }, &self.point, &config)
+            .map_err(|error| self.explain(&error.to_string()))?;
         link.notifier.get_or_init(|| session.notifier());
         let mount =
             mounts::floatfs_at(&self.point)?.context("the mount is not in the mount table")?;
@@ -135,55 +143,26 @@ impl Checked {
             format!("/sys/class/bdi/{}/read_ahead_kb", mount.device),
             READ_AHEAD_KIB,
         );
-        Ok(Mounted { session, link, mount, signals })
+        Ok(Mounted {
+            session,
+            link,
+            mount,
+            store: self.root.try_clone()?,
+            signals,
+            owner,
+            warnings,
+        })
     }
-}
 
-fn prepare_process() {
-    // The caller's umask comes with each request.
-    rustix::process::umask(rustix::fs::Mode::empty());
-    // Each open file takes a descriptor.
-    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let _ = std::env::set_current_dir("/");
-}
-
-impl Mounted {
-    /// Returns once the store is unmounted and everything is on the disk. An error tells of a
-    /// write that failed at any time.
-    pub fn serve(self) -> Result<()> {
-        let Self { session, link, mount, mut signals } = self;
-        let (ended, end) = crossbeam::channel::unbounded();
-        let (on_signal, signalled) = (link.clone(), ended.clone());
-        std::thread::Builder::new()
-            .name("session".into())
-            .spawn(move || ended.send(session.run()))?;
-        std::thread::Builder::new().name("signals".into()).spawn(move || {
-            signals.forever().find(|signal| *signal != SIGXFSZ);
-            leave(&on_signal, &mount);
-            signalled.send(Ok(()))
-        })?;
-        let served = end.recv()?;
-        link.fs.release_all();
-        link.fs.sync_all().context("cannot sync the store")?;
-        served.context("the session with the kernel failed")?;
-        match link.fs.status().engine.errors.last_failed_write {
-            Some(failure) => Err(anyhow!(failure)),
-            None => Ok(()),
+    fn explain(&self, message: &str) -> anyhow::Error {
+        if message.contains("mount helper") {
+            let missing = "mounting without root needs fusermount3, which was not found";
+            return anyhow!(NotAllowed(format!("{missing}; install the fuse3 package")));
         }
+        let cause = message.trim().escape_debug().to_string().replace("\\'", "'");
+        let text = format!("cannot mount at {:?}: {cause}", self.point);
+        // A helper that is not setuid, or that a job's `no_new_privs` disarms.
+        let refused = ["not permitted", "Permission denied"].iter().any(|it| message.contains(it));
+        if refused { anyhow!(NotAllowed(text)) } else { anyhow!(text) }
     }
-}
-
-/// Unmounts on a signal. Programs that still use the mount get errors from then on, but what they
-/// wrote before is fetched from the kernel's cache.
-fn leave(link: &Link, mount: &Mount) {
-    let fetch = || link.fs.written_nodes().into_iter().for_each(|id| link.purge_pages(id));
-    fetch();
-    // After a lazy unmount, what is there now is somebody else's.
-    let ours =
-        matches!(mounts::floatfs_at(&mount.point), Ok(Some(now)) if now.device == mount.device);
-    if ours && let Err(error) = mountpoint::unmount(&mount.point, true) {
-        log::warn!("{error:#}");
-    }
-    fetch();
 }

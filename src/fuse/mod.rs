@@ -3,7 +3,10 @@
 mod adapter;
 mod convert;
 pub mod daemon;
+pub mod job;
+mod limits;
 pub mod mountpoint;
 pub mod options;
+pub mod serve;
 pub mod store_dir;
 mod waits;

@@ -31,7 +31,7 @@ pub fn open(store: &Path, writable: bool) -> Result<OwnedFd> {
     Ok(fd)
 }
 
-/// Locks the store for as long as `fd` is open: alone, or together with other `shared` mounts.
+/// Locks the store for as long as `fd` is open: alone, or together with other runs and `shared` mounts.
 /// This reaches one machine only; between machines each file has its own locks.
 pub fn claim(fd: &OwnedFd, store: &Path, shared: bool) -> Result<()> {
     let how = if shared {
@@ -56,6 +56,12 @@ pub fn claim(fd: &OwnedFd, store: &Path, shared: bool) -> Result<()> {
     bail!(
         "the store {store:?} is in use: it is being packed, or is already mounted where this process cannot see"
     )
+}
+
+/// Undoes [`claim`].
+pub fn release(fd: &OwnedFd) {
+    // Closing does it too, so a failure only delays the next mount.
+    let _ = rustix::fs::flock(fd, FlockOperation::Unlock);
 }
 
 /// Fails unless two descriptors of one file in the store keep each other out.

@@ -1,8 +1,11 @@
 //! The few system calls that `rustix` and the standard library lack, behind safe functions, and
 //! what is read from `/proc`.
 
+pub mod descriptors;
 pub mod mounts;
+pub mod namespace;
 pub mod process;
+pub mod signals;
 
 use std::ffi::CString;
 use std::ops::Range;

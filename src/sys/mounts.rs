@@ -31,8 +31,17 @@ pub fn all() -> io::Result<Vec<Mount>> {
 
 /// The mount that a canonical path is on.
 pub fn containing(path: &Path) -> io::Result<Option<Mount>> {
-    let above = all()?.into_iter().filter(|mount| path.starts_with(&mount.point));
-    Ok(above.max_by_key(|mount| mount.point.as_os_str().len()))
+    Ok(nearest(all()?, path))
+}
+
+/// The mount that a canonical path would be on if no floatfs were mounted.
+pub fn backing(path: &Path) -> io::Result<Option<Mount>> {
+    Ok(nearest(all()?.into_iter().filter(|mount| !mount.is_floatfs()), path))
+}
+
+fn nearest(mounts: impl IntoIterator<Item = Mount>, path: &Path) -> Option<Mount> {
+    let above = mounts.into_iter().filter(|mount| path.starts_with(&mount.point));
+    above.max_by_key(|mount| mount.point.as_os_str().len())
 }
 
 /// The floatfs mount on top at this canonical path.

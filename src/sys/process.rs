@@ -1,5 +1,7 @@
 //! Facts about processes and their limits, from `/proc` and the cgroup.
 
+use rustix::process::{Resource, Signal, getrlimit};
+
 fn field(pid: u32, name: &str) -> Option<String> {
     let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
     let status = String::from_utf8_lossy(&status);
@@ -16,11 +18,66 @@ pub fn is_running(pid: u32) -> bool {
         || field(pid, "Threads").is_some_and(|threads| threads != "1")
 }
 
+fn signal_set(pid: u32, name: &str) -> u64 {
+    field(pid, name).and_then(|hex| u64::from_str_radix(&hex, 16).ok()).unwrap_or(0)
+}
+
 /// Whether the thread has a signal waiting that would end a wait.
 pub fn is_signalled(thread: u32) -> bool {
-    let mask =
-        |name| field(thread, name).and_then(|hex| u64::from_str_radix(&hex, 16).ok()).unwrap_or(0);
+    let mask = |name| signal_set(thread, name);
     (mask("SigPnd") | mask("ShdPnd")) & !mask("SigBlk") != 0
+}
+
+/// Whether the process catches, blocks or ignores the signal.
+pub fn withstands(pid: u32, signal: Signal) -> bool {
+    let bit = 1 << (signal.as_raw() - 1);
+    ["SigCgt", "SigBlk", "SigIgn"].iter().any(|name| signal_set(pid, name) & bit != 0)
+}
+
+/// A living process and its kin.
+#[derive(Debug, Clone, Copy)]
+pub struct Process {
+    pub pid: u32,
+    pub parent: u32,
+    pub group: u32,
+    /// In clock ticks since boot.
+    pub started: u64,
+}
+
+impl Process {
+    pub fn of(pid: u32) -> Option<Self> {
+        let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+        let stat = String::from_utf8_lossy(&stat);
+        // The name before these may hold anything.
+        let fields: Vec<_> = stat.rsplit_once(')')?.1.split_whitespace().collect();
+        let number = |at: usize| fields.get(at)?.parse::<u64>().ok();
+        let (parent, group, started) = (number(1)? as u32, number(2)? as u32, number(19)?);
+        (fields[0] != "Z" || number(17)? > 1).then_some(Self { pid, parent, group, started })
+    }
+
+    pub fn all() -> Vec<Self> {
+        let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        entries.filter_map(|entry| Self::of(entry.file_name().to_str()?.parse().ok()?)).collect()
+    }
+
+    /// Numbers are used again, so the number alone does not tell.
+    pub fn is(&self, other: &Self) -> bool {
+        (self.pid, self.started) == (other.pid, other.started)
+    }
+
+    /// Itself, its parent, and so on.
+    pub fn lineage(pid: u32) -> impl Iterator<Item = Self> {
+        std::iter::successors(Self::of(pid), |process| Self::of(process.parent))
+    }
+}
+
+/// How much this process has mapped, in bytes: all of it, and what `ulimit -d` counts.
+pub fn mapped() -> (u64, u64) {
+    let bytes = |name| {
+        let kib = field(std::process::id(), name)?.strip_suffix(" kB")?.parse::<u64>().ok()?;
+        Some(kib << 10)
+    };
+    (bytes("VmSize").unwrap_or(0), bytes("VmData").unwrap_or(0))
 }
 
 pub fn has_supplementary_group(pid: u32, gid: u32) -> bool {
@@ -33,8 +90,14 @@ pub fn cpus() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// The tightest memory limit of this process's cgroup and those above it, if there is one.
+/// The tightest limit on this process's memory, if there is one.
 pub fn memory_limit() -> Option<usize> {
+    let ulimits = [Resource::As, Resource::Data].map(|it| getrlimit(it).current);
+    ulimits.into_iter().flatten().map(|bytes| bytes as usize).chain(cgroup_memory_limit()).min()
+}
+
+/// Of this process's cgroup and those above it.
+fn cgroup_memory_limit() -> Option<usize> {
     let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
     let limits = groups.lines().filter_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;

@@ -1,0 +1,100 @@
+//! `ulimit`. A daemon does the work of all of a job's programs, so a limit that suits each of them
+//! may be too low for it. It lifts the soft limits and stops short of the hard ones.
+
+use anyhow::{Result, ensure};
+use indicatif::BinaryBytes;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+use crate::engine::Config;
+use crate::sys::process;
+
+/// Address space for the program, and for the stacks and request buffers of the session's threads.
+const BASE_MEMORY: u64 = 192 << 20;
+/// For a worker's stack and its codecs' tables.
+const WORKER_MEMORY: u64 = 16 << 20;
+/// For storing what is dirty once the daemon has stopped.
+const RESERVE_MEMORY: u64 = 32 << 20;
+/// A limit on descriptors below this is likely to be met.
+const FEW_FILES: u64 = 1024;
+
+pub fn lift_soft() {
+    for resource in [Resource::Cpu, Resource::Nofile, Resource::Fsize, Resource::As, Resource::Data]
+    {
+        let maximum = getrlimit(resource).maximum;
+        let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    }
+}
+
+fn limit(resource: Resource) -> Option<u64> {
+    getrlimit(resource).current
+}
+
+/// Fails if the daemon could not work at all, and otherwise gives warnings.
+pub fn check(config: &Config) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    let least = BASE_MEMORY + RESERVE_MEMORY + config.workers as u64 * WORKER_MEMORY;
+    let likely = least
+        + (config.cache_bytes
+            + config.dirty_bytes
+            + 16 * config.workers * config.chunk_size.bytes()) as u64;
+    for (flag, resource) in [("-v", Resource::As), ("-d", Resource::Data)] {
+        let Some(bytes) = limit(resource) else { continue };
+        let shortage = |needs| {
+            format!(
+                "`ulimit -H {flag}` allows {} of memory, and the daemon {needs}",
+                BinaryBytes(bytes)
+            )
+        };
+        ensure!(bytes >= least, "{}", shortage(format!("needs {}", BinaryBytes(least))));
+        if bytes < likely {
+            let needs = format!("may need {}", BinaryBytes(likely));
+            warnings.push(shortage(needs) + "; lower cache=, dirty= or workers=");
+        }
+    }
+    if let Some(seconds) = limit(Resource::Cpu) {
+        warnings.push(format!(
+            "`ulimit -H -t` gives the daemon {seconds} s of CPU time in all; \
+             shortly before that it stores everything and refuses further work"
+        ));
+    }
+    if let Some(count) = limit(Resource::Nofile).filter(|count| *count < FEW_FILES) {
+        warnings.push(format!(
+            "`ulimit -H -n` gives the daemon {count} descriptors for all programs' open files"
+        ));
+    }
+    if let Some(bytes) = limit(Resource::Fsize) {
+        warnings
+            .push(format!("`ulimit -H -f` limits a file in the store to {}", BinaryBytes(bytes)));
+    }
+    Ok(warnings)
+}
+
+/// Whether [`near`] can ever say yes.
+pub fn need_watching() -> bool {
+    [Resource::Cpu, Resource::As, Resource::Data].into_iter().any(|it| limit(it).is_some())
+}
+
+/// The limit that the daemon is about to meet, if meeting it would be the daemon's death.
+pub fn near(config: &Config) -> Option<String> {
+    if let Some(seconds) = limit(Resource::Cpu) {
+        let used = clock_gettime(ClockId::ProcessCPUTime);
+        let used = used.tv_sec as f64 + used.tv_nsec as f64 / 1e9;
+        // Each worker ends the chunk that it is at, and then what is dirty is stored.
+        let reserve = 2.0 + config.workers as f64 * config.chunk_size.bytes() as f64 / 4e6;
+        let allowed = seconds as f64;
+        if used > allowed - reserve.max(allowed / 50.0).min(allowed * 0.6) {
+            return Some(format!(
+                "it has nearly used the {seconds} s of CPU time that `ulimit -H -t` allows"
+            ));
+        }
+    }
+    let (mapped, data) = process::mapped();
+    [("-v", Resource::As, mapped), ("-d", Resource::Data, data)].into_iter().find_map(
+        |(flag, resource, used)| {
+            let bytes =
+                BinaryBytes(limit(resource).filter(|bytes| used + RESERVE_MEMORY > *bytes)?);
+            Some(format!("it has nearly used the {bytes} of memory that `ulimit -H {flag}` allows"))
+        },
+    )
+}
