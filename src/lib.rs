@@ -32,6 +32,8 @@ mod cli;
 mod fs;
 mod fuse;
 mod offline;
+#[cfg(feature = "python")]
+mod python;
 mod reader;
 
 pub use buffer::{compress, decompress};

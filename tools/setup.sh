@@ -53,6 +53,47 @@ need_suites() {
     need_crate fsx 0.3.2
 }
 
+# Usage: need_venv NAME REQUIREMENT... Installs Python packages in target/NAME.
+need_venv() {
+    local venv=$target/$1
+    [ "$(cat "$venv/requirements" 2> /dev/null)" != "${*:2}" ] || return 0
+    need_packages python3-venv
+    python3 -m venv "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check "${@:2}"
+    echo "${*:2}" > "$venv/requirements"
+}
+
+# Usage: need_zig RUST_TARGET... Zig links against an old glibc or musl, for any architecture.
+need_zig() {
+    need_rust
+    rustup --quiet target add "$@"
+    need_venv builders auditwheel==6.8.2 cargo-zigbuild==0.24.1 maturin==1.16.0 ziglang==0.17.1
+    export PATH="$target/builders/bin:$PATH"
+}
+
+# Usage: install_shared_files DIRECTORY. What a package has besides the program, which is in PATH.
+install_shared_files() {
+    install -Dm 644 README.md -t "$1/doc/floatfs"
+    cp -r docs "$1/doc/floatfs"
+    cat LICENSE-MIT LICENSE-APACHE > "$1/doc/floatfs/copyright"
+    install -Dm 644 packaging/floatfs.magic -t "$1/floatfs"
+    mkdir -p "$1"/{man/man1,bash-completion/completions,zsh/vendor-completions,fish/vendor_completions.d}
+    floatfs man "$1/man/man1"
+    gzip -9n "$1"/man/man1/*
+    floatfs completions bash > "$1/bash-completion/completions/floatfs"
+    floatfs completions zsh > "$1/zsh/vendor-completions/_floatfs"
+    floatfs completions fish > "$1/fish/vendor_completions.d/floatfs.fish"
+}
+
+# Usage: copy_to_repository DIRECTORY. Commits the tree under test to a new git repository.
+copy_to_repository() {
+    mkdir "$1"
+    tar -c --exclude ./target --exclude ./fuzz/target --exclude ./.git . | tar -x -C "$1"
+    git -C "$1" init --quiet
+    git -C "$1" add .
+    git -C "$1" -c user.name=test -c user.email=test@localhost commit --quiet -m 'The tree under test'
+}
+
 # Builds floatfs for use, and puts it first in PATH.
 need_release() {
     need_rust

@@ -18,7 +18,7 @@ mod unmount;
 mod verify;
 
 use std::ffi::OsString;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -91,8 +91,7 @@ enum Command {
 }
 
 /// mount(8) runs `floatfs STORE MOUNTPOINT -o OPTIONS`, with no subcommand.
-fn arguments() -> Vec<OsString> {
-    let mut arguments: Vec<_> = std::env::args_os().collect();
+fn with_subcommand(mut arguments: Vec<OsString>) -> Vec<OsString> {
     if let [_, store, _, ..] = &arguments[..]
         && Cli::command().find_subcommand(store).is_none()
         && std::path::Path::new(store).is_absolute()
@@ -104,7 +103,12 @@ fn arguments() -> Vec<OsString> {
 
 /// The whole program.
 pub fn main() -> ExitCode {
-    let result = match Cli::parse_from(arguments()).command {
+    ExitCode::from(run(std::env::args_os().collect()))
+}
+
+/// Gives the exit code.
+pub fn run(arguments: Vec<OsString>) -> u8 {
+    let result = match Cli::parse_from(with_subcommand(arguments)).command {
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(args),
         Command::Run(args) => run::run(args),
@@ -119,7 +123,9 @@ pub fn main() -> ExitCode {
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
     };
-    ExitCode::from(result.unwrap_or_else(report).code())
+    // Inside Python, nothing else would.
+    let flushed = |exit| Ok(std::io::stdout().flush().map(|()| exit)?);
+    result.and_then(flushed).unwrap_or_else(report).code()
 }
 
 /// Prints the error, and gives the exit code for it.

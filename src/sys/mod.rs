@@ -158,8 +158,11 @@ pub fn syslog(level: log::Level, message: &str) {
         _ => libc::LOG_INFO,
     };
     let message = CString::new(message.replace('\0', " ")).unwrap_or_default();
-    // SAFETY: the format takes exactly one C string, and gets one.
-    unsafe { libc::syslog(libc::LOG_DAEMON | priority, c"%s".as_ptr(), message.as_ptr()) };
+    // SAFETY: the name is static. The format takes exactly one C string, and gets one.
+    unsafe {
+        libc::openlog(c"floatfs".as_ptr(), 0, libc::LOG_DAEMON);
+        libc::syslog(priority, c"%s".as_ptr(), message.as_ptr());
+    }
 }
 
 /// Makes the allocator reuse chunk-sized blocks. Left alone it maps and unmaps each one, and the
