@@ -55,14 +55,19 @@ def blosc(array: NDArray[Any]) -> int:
     return min(size(filters) for filters in chains)
 
 
-def typed(data: bytes) -> list[int]:
-    """The three typed peers' sizes, each with the best of the three most promising readings."""
+def readings(data: bytes) -> list[NDArray[Any]]:
+    """The data as an array of each of the three most promising types, orders and alignments."""
     starts = [len(data) * part // 64 * 8 for part in range(8)]
     sample = b"".join(data[start : start + 4096] for start in starts) if starts[1] > 4096 else data
     dtypes = [np.dtype(order + name) for name in TYPES for order in "<>"]
-    readings = [(dtype, offset) for dtype in dtypes for offset in range(dtype.itemsize)]
-    readings.sort(key=lambda reading: pco(elements(sample, *reading)))
-    arrays = [elements(data, *reading) for reading in readings[:3]]
+    ways = [(dtype, offset) for dtype in dtypes for offset in range(dtype.itemsize)]
+    ways.sort(key=lambda way: pco(elements(sample, *way)))
+    return [elements(data, *way) for way in ways[:3]]
+
+
+def typed(data: bytes) -> list[int]:
+    """The three typed peers' sizes, each with the best of the readings."""
+    arrays = readings(data)
     peers = (shuffle_gzip, blosc, pco)
     return [min(peer(array) + len(data) - array.nbytes for array in arrays) for peer in peers]
 
