@@ -3,6 +3,7 @@
 //! `registry` lists the codecs, which live in `papers`, `structure` and `general` and are built from
 //! `parts`. `payload` and `pages` put their output together. The format is in `docs/payload.md`.
 
+pub mod frames;
 mod general;
 pub mod layout;
 pub mod pages;
@@ -14,6 +15,7 @@ pub mod search;
 mod structure;
 mod summary;
 mod tuning;
+pub mod wrapped;
 
 #[cfg(any(test, feature = "internals"))]
 pub use self::payload::put_region;

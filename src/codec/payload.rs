@@ -82,7 +82,7 @@ pub fn decode(payload: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
 pub(super) fn parts(payload: &[u8], len: usize) -> Result<Vec<Part<'_>>, DecodeError> {
     let regions = regions(payload, len)?.into_iter();
     let parts = regions.map(|Region { codec, len, body }| Part {
-        codec,
+        codec: codec.name(),
         len,
         findings: Box::new(move || codec.findings(body, len)),
     });

@@ -1,6 +1,7 @@
 //! Tells people what was found in a chunk.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use crate::codec::DecodeError;
 use crate::codec::registry::Codec;
@@ -19,18 +20,18 @@ pub struct Description {
 
 /// A stretch of a chunk that one codec holds.
 pub struct Part<'a> {
-    pub codec: Codec,
+    pub codec: &'static str,
     pub len: usize,
     /// Reads what its headers say was found.
     pub findings: Box<dyn Fn() -> Result<Vec<String>, DecodeError> + 'a>,
 }
 
-pub fn main_codec(parts: &[Part<'_>]) -> Codec {
-    let mut shares = Codec::ALL.map(|(codec, _)| (0, codec));
+pub fn main_codec(parts: &[Part<'_>]) -> &'static str {
+    let mut shares = BTreeMap::<_, usize>::new();
     for part in parts {
-        shares[part.codec as usize].0 += part.len;
+        *shares.entry(part.codec).or_default() += part.len;
     }
-    shares.into_iter().min_by_key(|share| Reverse(share.0)).map_or(Codec::Raw, |share| share.1)
+    shares.into_iter().max_by_key(|share| share.1).map_or(Codec::Raw.name(), |share| share.0)
 }
 
 pub fn describe(mut parts: Vec<Part<'_>>) -> Result<Description, DecodeError> {
@@ -48,5 +49,5 @@ pub fn describe(mut parts: Vec<Part<'_>>) -> Result<Description, DecodeError> {
     if parts.len() > 1 {
         phrases.push(format!("{} regions", parts.len()));
     }
-    Ok(Description { codec: main_codec(&parts).name(), detected: phrases.join("; ") })
+    Ok(Description { codec: main_codec(&parts), detected: phrases.join("; ") })
 }

@@ -12,6 +12,7 @@ pub mod effort;
 mod fault;
 pub mod frames;
 mod gpu;
+mod layers;
 mod plan;
 mod quick;
 #[cfg(any(test, feature = "internals"))]
@@ -23,6 +24,7 @@ mod stopwatch;
 #[cfg(test)]
 mod tests;
 mod trials;
+mod wrapped;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -88,6 +90,14 @@ pub struct Job<'a> {
     pub out: &'a mut Paged,
 }
 
+/// What a chunk is to become.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Pages,
+    /// One payload, which can be neither wrapped nor told by other bytes.
+    Payload,
+}
+
 /// How a chunk was stored.
 #[derive(Debug, Clone)]
 pub struct Outcome {
@@ -143,17 +153,10 @@ impl Compressor {
 
     /// Appends one payload for `bytes` to `out`, at the effort.
     pub fn compress(&self, bytes: &[u8], memory: &mut FileMemory, out: &mut Vec<u8>) -> Outcome {
-        let (start, mut paged) = (out.len(), Paged::default());
+        let mut paged = Paged::default();
         let mut job = Job { bytes, pace: Pace::Full, memory, echoes: None, out: &mut paged };
-        let outcome = self.run(&mut job, self.search.unpaged(), None);
-        match &*paged.pages {
-            [_] => out.extend_from_slice(&paged.bodies),
-            _ => paged.join(out),
-        }
-        if !(1..=bytes.len() + codec::MAX_OVERHEAD).contains(&(out.len() - start)) {
-            out.truncate(start);
-            codec::store_raw(bytes, out);
-        }
+        let outcome = self.run(&mut job, Form::Payload, None);
+        put_payload(&paged, bytes, out);
         outcome
     }
 
@@ -163,23 +166,31 @@ impl Compressor {
     }
 
     /// Does a job, by `plan` if it has one. If anything goes wrong, it takes a simpler way.
-    fn run(&self, job: &mut Job<'_>, search: Search, plan: Option<Vec<Step>>) -> Outcome {
+    fn run(&self, job: &mut Job<'_>, form: Form, plan: Option<Vec<Step>>) -> Outcome {
         let hurries = self.hurries(job);
-        let search = if hurries { Search::new(Depth::Quick) } else { search };
+        let search = match form {
+            _ if hurries => Search::new(Depth::Quick),
+            Form::Pages => self.search,
+            Form::Payload => self.search.unpaged(),
+        };
         job.out.clear();
         if job.bytes.is_empty() {
             return Outcome { codec: Codec::Raw.name(), rejected: None };
         }
         // Both of what a panic could leave half changed are reset below.
         let attempt = catch_unwind(AssertUnwindSafe(|| {
-            let plan = plan.unwrap_or_else(|| self.plan_job(job));
             let open = !hurries && self.forced.is_none();
-            self.encode(job.bytes, plan, open, search, job.memory, job.out);
+            if open && form == Form::Pages {
+                self.encode_layers(job.bytes, job.echoes, search, job.memory, job.out);
+            } else {
+                let plan = plan.unwrap_or_else(|| self.plan_job(job));
+                self.encode(job.bytes, plan, open, search, job.memory, job.out);
+            }
             #[cfg(any(test, feature = "internals"))]
             self.fault.inspect(|fault| fault.strike(job.bytes, job.out));
             // Text is slow anyway, and has the most ways to be spelt wrongly.
             let trusted = !search.tuning().checked && self.forced != Some(Codec::Text);
-            if trusted { Ok(()) } else { check(job.out, job.bytes) }
+            if trusted { Ok(()) } else { check(job) }
         }));
         let rejected = attempt.unwrap_or_else(|panic| {
             let message = panic
@@ -193,13 +204,13 @@ impl Compressor {
             job.out.clear();
             let (layout, search) = (shape::Content::Bytes.layout(), search.at_most(Depth::Quick));
             pages::encode(Codec::Zstd, job.bytes, &layout, search, &mut job.memory.learnt, job.out);
-            if check(job.out, job.bytes).is_err() {
+            if check(job).is_err() {
                 job.out.clear();
                 pages::store_raw(job.bytes, search, job.out);
             }
         }
-        let codec = pages::main_codec(job.out).unwrap_or(Codec::Raw);
-        Outcome { codec: codec.name(), rejected: rejected.err() }
+        let codec = pages::main_codec(job.out).unwrap_or(Codec::Raw.name());
+        Outcome { codec, rejected: rejected.err() }
     }
 
     fn plan_job(&self, job: &mut Job<'_>) -> Vec<Step> {
@@ -215,14 +226,31 @@ impl Compressor {
     }
 }
 
-/// Decodes `paged` and compares it with the `bytes` that it should hold.
-fn check(paged: &Paged, bytes: &[u8]) -> Result<(), String> {
+/// Appends `bytes` as one payload, given their regions in `paged`.
+fn put_payload(paged: &Paged, bytes: &[u8], out: &mut Vec<u8>) {
+    let start = out.len();
+    match &*paged.pages {
+        [_] => out.extend_from_slice(&paged.bodies),
+        _ => paged.join(out),
+    }
+    if !(1..=bytes.len() + codec::MAX_OVERHEAD).contains(&(out.len() - start)) {
+        out.truncate(start);
+        codec::store_raw(bytes, out);
+    }
+}
+
+/// Decodes what a job made, and compares it with the bytes that it should hold.
+fn check(job: &Job<'_>) -> Result<(), String> {
+    let (paged, bytes) = (&*job.out, job.bytes);
     let is_same = || {
         let lens: Vec<usize> = paged.pages.iter().map(|page| page.len).collect();
         let (shared, mut rest) = (Shared::parse(&paged.shared, &lens)?, bytes);
         for (number, (page, body)) in paged.iter().enumerate() {
             let mut decoded = Scratch::<u8>::new(page.len);
-            shared.decode(number, body, &[], &mut decoded)?;
+            let (start, echoes) =
+                (bytes.len() - rest.len(), job.echoes.filter(|_| !page.sources.is_empty()));
+            let base = echoes.map_or(&[][..], |echoes| echoes.base(bytes, start..start + page.len));
+            shared.decode(number, body, base, &mut decoded)?;
             if rest.split_off(..page.len) != Some(&*decoded) {
                 return Ok(false);
             }
@@ -234,5 +262,5 @@ fn check(paged: &Paged, bytes: &[u8]) -> Result<(), String> {
         Ok(false) => "decoded to other bytes".into(),
         Err(error) => format!("did not decode: {error}"),
     };
-    Err(format!("{} {problem}", pages::main_codec(paged).map_or("a chunk", Codec::name)))
+    Err(format!("{} {problem}", pages::main_codec(paged).unwrap_or("a chunk")))
 }

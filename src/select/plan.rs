@@ -121,7 +121,7 @@ impl Compressor {
         let (layout, mut learnt) = (Content::Bytes.layout(), Learnt::default());
         // Each region has had its own contest, so only repeats between regions are left to gain.
         let hope = Trials::new(bytes, layout.clone(), search).hope(Codec::Zstd, &learnt, 0.0);
-        let had_lzma = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma);
+        let had_lzma = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma.name());
         let codec = if search.tuning().whole_trials { Codec::Lzma } else { Codec::Zstd };
         let share = if codec == Codec::Lzma && !had_lzma { LZMA_SHARE } else { 1.0 };
         if hope * share < out.size() as f64 {

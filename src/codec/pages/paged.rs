@@ -20,10 +20,14 @@ const PAGE_ENTRY: usize = 14;
 pub enum Kind {
     /// Each body is a payload, and the head is empty.
     Payloads,
+    /// Each body is base64 or deflate taken apart, and the head is empty.
+    Wrapped = 3,
+    /// Each page is told by its sources, and the head is empty.
+    Frames = 4,
 }
 
 impl Kind {
-    const ALL: [Self; 1] = [Self::Payloads];
+    const ALL: [Self; 3] = [Self::Payloads, Self::Wrapped, Self::Frames];
 }
 
 /// A compressed chunk.
@@ -135,8 +139,9 @@ pub(super) fn sections(shared: &[u8], pages: usize) -> Result<Vec<Listed<'_>>, D
         return Err(DecodeError("too many pages"));
     }
     while first < pages {
-        let kind = Kind::ALL.get(usize::from(cursor.byte()?));
-        let kind = *kind.ok_or(DecodeError("unknown kind of section"))?;
+        let kind = cursor.byte()?;
+        let kind = Kind::ALL.into_iter().find(|known| *known as u8 == kind);
+        let kind = kind.ok_or(DecodeError("unknown kind of section"))?;
         let end = first + cursor.positive(pages - first)?;
         listed.push(Listed { kind, pages: first..end, head: cursor.block()? });
         first = end;

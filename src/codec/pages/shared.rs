@@ -1,9 +1,8 @@
 //! Reads a paged chunk.
 
-use super::paged::{Kind, Listed, Paged, sections};
-use crate::codec::registry::Codec;
+use super::paged::{Kind, Listed, Page, Paged, sections};
 use crate::codec::summary::{self, Description, Part};
-use crate::codec::{DecodeError, MAX_CHUNK, payload};
+use crate::codec::{DecodeError, MAX_CHUNK, frames, payload, wrapped};
 
 /// What a chunk's pages share, parsed.
 pub struct Shared {
@@ -20,13 +19,17 @@ struct Place {
 /// The head of a section, parsed.
 enum Section {
     Payloads,
+    Wrapped,
+    Frames,
 }
 
 impl Section {
     fn parse(listed: &Listed<'_>) -> Result<Self, DecodeError> {
         match listed.kind {
-            Kind::Payloads if listed.head.is_empty() => Ok(Self::Payloads),
-            Kind::Payloads => Err(DecodeError("a head before payloads")),
+            _ if !listed.head.is_empty() => Err(DecodeError("a head where none belongs")),
+            Kind::Payloads => Ok(Self::Payloads),
+            Kind::Wrapped => Ok(Self::Wrapped),
+            Kind::Frames => Ok(Self::Frames),
         }
     }
 }
@@ -63,8 +66,10 @@ impl Shared {
         let place = self.places.get(page).filter(|place| place.len == out.len());
         let place = place.ok_or(DecodeError("no page of that number and length"))?;
         match &self.sections[place.section] {
+            Section::Frames => frames::decode(body, base, out),
             _ if !base.is_empty() => Err(DecodeError("sources for a page that takes none")),
             Section::Payloads => payload::decode(body, out),
+            Section::Wrapped => wrapped::decode(body, out),
         }
     }
 }
@@ -75,6 +80,8 @@ fn parts(paged: &Paged) -> Result<Vec<Part<'_>>, DecodeError> {
     for listed in sections(&paged.shared, paged.pages.len())? {
         let pages = pages.by_ref().take(listed.pages.len());
         match listed.kind {
+            Kind::Wrapped => parts.extend(as_one("wrapped", pages, wrapped::findings)),
+            Kind::Frames => parts.extend(as_one("frames", pages, frames::findings)),
             Kind::Payloads => {
                 let first = parts.len();
                 for (page, body) in pages {
@@ -93,8 +100,19 @@ fn parts(paged: &Paged) -> Result<Vec<Part<'_>>, DecodeError> {
     Ok(parts)
 }
 
-/// The codec that holds most of a chunk.
-pub fn main_codec(paged: &Paged) -> Result<Codec, DecodeError> {
+/// Pages that the longest of them speaks for.
+fn as_one<'a>(
+    codec: &'static str,
+    pages: impl Iterator<Item = (&'a Page, &'a [u8])>,
+    findings: fn(&[u8]) -> Result<Vec<String>, DecodeError>,
+) -> Option<Part<'a>> {
+    let mut len = 0;
+    let (_, body) = pages.inspect(|(page, _)| len += page.len).max_by_key(|(page, _)| page.len)?;
+    Some(Part { codec, len, findings: Box::new(move || findings(body)) })
+}
+
+/// The name of the codec that holds most of a chunk.
+pub fn main_codec(paged: &Paged) -> Result<&'static str, DecodeError> {
     Ok(summary::main_codec(&parts(paged)?))
 }
 

@@ -10,16 +10,16 @@ use crate::codec::structure::column::{self, Column, Lags};
 
 /// Where one field's values lie. The last record may be incomplete.
 #[derive(Clone, Copy)]
-struct Field {
+pub struct Field {
     offset: usize,
-    width: usize,
+    pub width: usize,
     stride: usize,
-    count: usize,
+    pub count: usize,
     big_endian: bool,
 }
 
 /// The fields that have at least one value in `len` bytes.
-fn fields(layout: &Layout, len: usize) -> impl Iterator<Item = Field> {
+pub fn fields(layout: &Layout, len: usize) -> impl Iterator<Item = Field> {
     let (stride, big_endian) = (layout.stride(), layout.big_endian);
     layout.fields().map_while(move |(offset, width)| {
         let count = len.checked_sub(offset + width)? / stride + 1;
@@ -28,7 +28,7 @@ fn fields(layout: &Layout, len: usize) -> impl Iterator<Item = Field> {
 }
 
 /// The bytes in whole fields.
-fn covered(layout: &Layout, len: usize) -> usize {
+pub fn covered(layout: &Layout, len: usize) -> usize {
     fields(layout, len).map(|field| field.count * field.width).sum()
 }
 
@@ -46,14 +46,10 @@ pub fn encode(
     for (field, lags) in fields(layout, bytes.len()).zip(lags) {
         let (len, bits) = (field.count, 8 * field.width as u32);
         if field.width == 8 {
-            let fetch = &|values: &mut [u64]| field.gather::<u64, 8>(bytes, values);
+            let fetch = &|values: &mut [u64]| field.read(bytes, values);
             column::encode(&Column { len, bits, fetch }, search, lags, out);
         } else {
-            let fetch = &|values: &mut [u32]| match field.width {
-                4 => field.gather::<u32, 4>(bytes, values),
-                2 => field.gather::<u32, 2>(bytes, values),
-                _ => field.gather::<u32, 1>(bytes, values),
-            };
+            let fetch = &|values: &mut [u32]| field.read(bytes, values);
             column::encode(&Column { len, bits, fetch }, search, lags, out);
         }
     }
@@ -68,15 +64,11 @@ pub fn decode(payload: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
         if field.width == 8 {
             let mut values = Scratch::<u64>::new(field.count);
             column::decode(&mut cursor, &mut values)?;
-            field.scatter::<u64, 8>(&values, out);
+            field.write(&values, out);
         } else {
             let mut values = Scratch::<u32>::new(field.count);
             column::decode(&mut cursor, &mut values)?;
-            match field.width {
-                4 => field.scatter::<u32, 4>(&values, out),
-                2 => field.scatter::<u32, 2>(&values, out),
-                _ => field.scatter::<u32, 1>(&values, out),
-            }
+            field.write(&values, out);
         }
     }
     cursor.finish()
@@ -98,6 +90,26 @@ pub fn findings(payload: &[u8], len: usize) -> Result<Vec<String>, DecodeError> 
 }
 
 impl Field {
+    /// Fills `values` from the records. Fields of 8 bytes take words of 64 bits, and others of 32.
+    pub fn read<W: Lane>(self, bytes: &[u8], values: &mut [W]) {
+        match self.width {
+            _ if W::BYTES == 8 => self.gather::<W, 8>(bytes, values),
+            4 => self.gather::<W, 4>(bytes, values),
+            2 => self.gather::<W, 2>(bytes, values),
+            _ => self.gather::<W, 1>(bytes, values),
+        }
+    }
+
+    /// The reverse of `read`.
+    pub fn write<W: Lane>(self, values: &[W], bytes: &mut [u8]) {
+        match self.width {
+            _ if W::BYTES == 8 => self.scatter::<W, 8>(values, bytes),
+            4 => self.scatter::<W, 4>(values, bytes),
+            2 => self.scatter::<W, 2>(values, bytes),
+            _ => self.scatter::<W, 1>(values, bytes),
+        }
+    }
+
     // Only arrays are vectorised: for records the compiler would use gather and scatter
     // instructions, which are slower than plain loads and stores.
     fn gather<W: Lane, const N: usize>(self, bytes: &[u8], values: &mut [W]) {

@@ -1,0 +1,55 @@
+//! Measures whole files below `FLOATFS_CORPUS`, with their references to earlier frames.
+//!
+//! `cargo bench --features internals --bench runs -- [default|max ...] [part of a name]`
+
+#[expect(dead_code, reason = "only the list of files is needed here")]
+#[path = "codecs/corpus.rs"]
+mod corpus;
+#[expect(dead_code, reason = "only the clock is needed here")]
+#[path = "codecs/measure.rs"]
+mod measure;
+
+use floatfs::select::frames::whole::Whole;
+use floatfs::select::{Effort, GpuMode, Settings};
+use measure::seconds;
+
+fn row(name: &str, bytes: &[u8], effort: Effort) {
+    let (settings, mut whole) = (Settings { effort, codec: None, gpu: GpuMode::Off }, None);
+    let encode = seconds(1, || whole = Some(Whole::compress(bytes, settings)));
+    let whole = whole.expect("ran once");
+    let decode = seconds(1, || assert!(whole.decode().expect("decodes") == bytes));
+    let pages = || whole.chunks.iter().flat_map(|paged| &paged.pages);
+    let told: usize = pages().filter(|page| !page.sources.is_empty()).map(|page| page.len).sum();
+    let speed = |seconds: f64| bytes.len() as f64 / seconds / 1e6;
+    let middle = &whole.chunks[whole.chunks.len() / 2];
+    println!(
+        "| {name} | {} | {:.0}% | {} | {:.0} | {:.0} | {:.0} | {} |",
+        whole.size(),
+        100.0 * told as f64 / bytes.len() as f64,
+        whole.pages.iter().map(|page| page.1).max().unwrap_or(0),
+        speed(whole.scanning.as_secs_f64()),
+        speed(encode),
+        speed(decode),
+        floatfs::codec::pages::describe(middle).expect("describes").detected,
+    );
+}
+
+fn main() {
+    let words = std::env::args().skip(1).filter(|word| !word.starts_with('-'));
+    let (efforts, parts): (Vec<_>, Vec<_>) =
+        words.partition(|word| word == "default" || word == "max");
+    for effort in [Effort::Default, Effort::Max] {
+        if efforts.is_empty() || efforts.contains(&effort.to_string()) {
+            println!(
+                "\n| {effort} | bytes | with sources | depth | finder, MB/s | compress, MB/s \
+                 | decode, MB/s | found |\n|---{}|---|",
+                "|--:".repeat(6)
+            );
+            for (name, path) in corpus::paths() {
+                if parts.is_empty() || parts.iter().any(|part| name.contains(part)) {
+                    row(&name, &std::fs::read(path).expect("a readable file"), effort);
+                }
+            }
+        }
+    }
+}
