@@ -1,6 +1,7 @@
 //! What batch jobs meet, as root and as an ordinary user. The right result is what ext4 gives.
 
 mod arrays;
+mod backings;
 mod in_place;
 mod limits;
 mod namespace;

@@ -15,6 +15,7 @@ use crate::store::{FileDisk, survey};
 use crate::sys::{self, fd_path};
 
 const RESERVED: &[u8] = b"user.floatfs.";
+const ACLS: &[u8] = b"system.posix_acl_";
 const RATIO: &str = "user.floatfs.ratio";
 const CODEC: &str = "user.floatfs.codec";
 /// The kernel's limit on a value, and on a list of names.
@@ -45,7 +46,13 @@ impl Fs {
             Some("security.selinux") => Err(Errno::OPNOTSUPP.into()),
             _ => {
                 let (_, fd) = self.locate_id(id)?;
-                fetch(|bytes| rustix::fs::getxattr(fd_path(&fd), name, bytes))
+                fetch(|bytes| match rustix::fs::getxattr(fd_path(&fd), name, bytes) {
+                    // The kernel asks before it lets another user in, and fails on any other error.
+                    Err(Errno::OPNOTSUPP) if name.as_bytes().starts_with(ACLS) => {
+                        Err(Errno::NODATA)
+                    }
+                    found => found,
+                })
             }
         }
     }

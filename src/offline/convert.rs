@@ -41,6 +41,11 @@ pub struct Converted {
     pub after: u64,
 }
 
+/// Without blocks beyond the end, which the filesystem takes back by itself.
+fn space_of(file: &std::fs::Metadata) -> u64 {
+    (file.blocks() * 512).min(file.len().next_multiple_of(4096))
+}
+
 impl Goal<'_> {
     fn archives(self) -> bool {
         matches!(self, Self::Stored(engine) if engine.config().settings.effort == Effort::Max)
@@ -51,10 +56,9 @@ impl Goal<'_> {
         if found.metadata.len() == 0 {
             return Ok(None);
         }
-        let used = found.metadata.blocks() * 512;
         Ok(match (self, ChunkReader::of_file(found.open()?)?.container.form()) {
             (Self::Stored(_), Form::Plain { size, .. }) => {
-                (*size > TINY).then_some(used.min(*size))
+                (*size > TINY).then_some(space_of(&found.metadata).min(*size))
             }
             (Self::Stored(_), Form::Stored(stored)) if stored.is_archived() || !self.archives() => {
                 None
@@ -130,10 +134,14 @@ impl Job {
             }
             Goal::Plain => rewrite::write_plain(&mut source, &copy.file, progress)?,
         }
+        // This frees the blocks that XFS sets aside beyond the end of a growing file.
+        if self.resume.is_none() {
+            copy.file.set_len(copy.file.metadata()?.len())?;
+        }
         copy.file.sync_data()?;
         let space = Converted {
-            before: original.metadata.blocks() * 512,
-            after: copy.file.metadata()?.blocks() * 512,
+            before: space_of(&original.metadata),
+            after: space_of(&copy.file.metadata()?),
         };
         if matches!(goal, Goal::Stored(_)) && self.resume.is_none() && space.after >= space.before {
             return Ok(None);
