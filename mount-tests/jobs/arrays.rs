@@ -68,3 +68,17 @@ fn without_namespaces_runs_share_a_mount_and_the_last_one_out_unmounts() {
     let ran = Sandbox::new().job_script(Who::User, &script);
     ran.fails(0, &["sharing another run's mount"]);
 }
+
+#[test]
+fn the_ranks_of_one_launch_share_a_daemon_and_the_first_waits_for_the_last() {
+    let script = format!(
+        r#"{TASKS} export SLURM_JOB_ID=7 SLURM_STEP_ID=0 SLURM_PROCID=0
+        daemons() {{ for each in $(processes_of $1); do readlink /proc/$each/fd/* || true; done | grep -c /dev/fuse; }}
+        start 1 store; ready 1; SLURM_PROCID=1 start 2 store; ready 2
+        SLURM_JOB_ID=8 SLURM_PROCID=1 start 3 store; ready 3
+        daemons 1; not daemons 2; daemons 3
+        touch plain/go.1; sleep 0.3; kill -0 ${{pids[1]}}; finish 2; wait ${{pids[1]}}
+        not is_mounted store; finish 3; whole 1; whole 2; whole 3"#
+    );
+    as_each(&MOUNTERS, &script);
+}

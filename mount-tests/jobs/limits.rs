@@ -1,5 +1,9 @@
-use crate::harness::Sandbox;
+use std::fs;
+use std::path::PathBuf;
+
+use crate::harness::data::floats;
 use crate::harness::users::{MOUNTERS, Who, as_each};
+use crate::harness::{MIB, Sandbox, quoted, wait_until};
 
 #[test]
 fn the_daemon_lifts_soft_limits_and_the_command_keeps_them() {
@@ -22,4 +26,44 @@ fn hard_limits_are_warned_of_and_one_that_is_too_low_is_refused() {
     sandbox
         .job_script(Who::User, "ulimit -v 100000; floatfs mount store")
         .fails(1, &["-H -v", "needs"]);
+}
+
+/// A cgroup below this process's own, of either version. It goes when this is dropped.
+struct MemoryGroup(PathBuf);
+
+impl MemoryGroup {
+    fn new(limit: &str) -> Self {
+        let groups = fs::read_to_string("/proc/self/cgroup").unwrap();
+        let own = |controller| groups.lines().find_map(|line| Some(line.split_once(controller)?.1));
+        let (parent, file) = match own(":memory:") {
+            Some(path) => (format!("/sys/fs/cgroup/memory{path}"), "memory.limit_in_bytes"),
+            // In version 2, a group that has processes cannot have limited children.
+            None => ("/sys/fs/cgroup".into(), "memory.max"),
+        };
+        let group = Self(format!("{parent}/floatfs-test-{}", std::process::id()).into());
+        fs::create_dir(&group.0).unwrap();
+        fs::write(group.0.join(file), limit).unwrap();
+        group
+    }
+}
+
+impl Drop for MemoryGroup {
+    fn drop(&mut self) {
+        wait_until("the cgroup is empty", || fs::remove_dir(&self.0).is_ok());
+    }
+}
+
+#[test]
+fn a_writer_finishes_in_a_cgroup_of_256_mib() {
+    let (group, sandbox) = (MemoryGroup::new("256M"), Sandbox::new());
+    // Files on a ramfs or tmpfs would count as the job's memory.
+    sandbox.use_small_disk("1G");
+    sandbox.write("plain/step", floats(16 * MIB, 1));
+    sandbox.sh(&format!(
+        "echo $$ > {}; steps() {{ for _ in {{1..20}}; do cat plain/step; done; }}; export -f steps
+        floatfs run store mnt -o effort=fast -- bash -ec 'steps > mnt/a; steps | cmp - mnt/a'
+        floatfs run store mnt -o effort=max -- floatfs status mnt --json | grep '\"workers\": 1,'
+        floatfs run store mnt -o cache=1g -- true 2>&1 | grep 'cgroup allows 256.00 MiB'",
+        quoted(group.0.join("cgroup.procs"))
+    ));
 }

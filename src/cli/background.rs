@@ -20,13 +20,13 @@ enum Verdict {
     Failed(String),
 }
 
-/// Leaves a daemon that serves the mount and is nobody's child. In the daemon, `disown` closes
-/// what only the caller may hold.
-pub fn start(checked: &Checked, owner: Owner, sink: Sink, disown: impl FnOnce()) -> Result<()> {
+/// Leaves a daemon that serves the mount and is nobody's child. `prepare` runs in the daemon first,
+/// and closes what only the caller may hold.
+pub fn start(checked: &Checked, owner: Owner, sink: Sink, prepare: impl FnOnce()) -> Result<()> {
     let (mut answer, tell) = std::io::pipe()?;
     if sys::fork()? {
         drop(answer);
-        disown();
+        prepare();
         let exit = match sys::fork() {
             Ok(true) => be_daemon(checked, owner, sink, tell),
             _ => Exit::Success,

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{Caller, Fs};
 use crate::engine::Status;
 use crate::error::{Errno, Result};
+use crate::sys::launch::Rank;
 
 /// An attribute to read. Each gives a [`MountStatus`] as JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,6 +64,9 @@ pub struct MountStatus {
     /// Whether the mount ends with a `floatfs run`.
     #[serde(default)]
     pub for_run: bool,
+    /// What that run is in a parallel launch.
+    #[serde(default)]
+    pub rank: Option<Rank>,
     /// Why the daemon takes no more work.
     #[serde(default)]
     pub stopped: Option<String>,
@@ -104,6 +108,7 @@ impl Fs {
             shared: self.is_shared(),
             open_files: self.handles.all().len(),
             for_run: self.options.for_run,
+            rank: Rank::of_this_process().filter(|_| self.options.for_run),
             stopped: self.control.stopped.get().cloned(),
             engine: self.engine.status(),
         }

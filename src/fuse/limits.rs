@@ -7,16 +7,16 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::engine::Config;
+use crate::select::Effort;
 use crate::sys::process;
 
 /// Address space for the program, and for the stacks and request buffers of the session's threads.
 const BASE_MEMORY: u64 = 192 << 20;
-/// For a worker's stack and its codecs' tables.
-const WORKER_MEMORY: u64 = 16 << 20;
 /// For storing what is dirty once the daemon has stopped.
 const RESERVE_MEMORY: u64 = 32 << 20;
 /// A limit on descriptors below this is likely to be met.
 const FEW_FILES: u64 = 1024;
+const LOWER: &str = "lower cache=, dirty= or workers=";
 
 pub fn lift_soft() {
     for resource in [Resource::Cpu, Resource::Nofile, Resource::Fsize, Resource::As, Resource::Data]
@@ -30,14 +30,32 @@ fn limit(resource: Resource) -> Option<u64> {
     getrlimit(resource).current
 }
 
+/// For a worker's stack and its codecs' tables.
+fn worker_memory(effort: Effort) -> u64 {
+    if effort == Effort::Max { 100 << 20 } else { 16 << 20 }
+}
+
+/// One for each CPU, as far as a quarter of the job's memory goes.
+pub fn default_workers(effort: Effort) -> usize {
+    let fit = process::memory_limit().map(|bytes| bytes / 4 / worker_memory(effort) as usize);
+    process::cpus().min(fit.unwrap_or(usize::MAX)).max(1)
+}
+
 /// Fails if the daemon could not work at all, and otherwise gives warnings.
 pub fn check(config: &Config) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
-    let least = BASE_MEMORY + RESERVE_MEMORY + config.workers as u64 * WORKER_MEMORY;
-    let likely = least
-        + (config.cache_bytes
-            + config.dirty_bytes
-            + 16 * config.workers * config.chunk_size.bytes()) as u64;
+    let for_workers = config.workers as u64 * worker_memory(config.settings.effort);
+    let for_data = (config.cache_bytes + config.dirty_bytes) as u64;
+    let resident = for_workers + for_data + RESERVE_MEMORY;
+    if let Some(bytes) = process::cgroup_memory_limit().filter(|bytes| resident > *bytes as u64) {
+        warnings.push(format!(
+            "the job's cgroup allows {} of memory, and the daemon may need {}; {LOWER}",
+            BinaryBytes(bytes as u64),
+            BinaryBytes(resident)
+        ));
+    }
+    let least = BASE_MEMORY + RESERVE_MEMORY + for_workers;
+    let likely = least + for_data + (16 * config.workers * config.chunk_size.bytes()) as u64;
     for (flag, resource) in [("-v", Resource::As), ("-d", Resource::Data)] {
         let Some(bytes) = limit(resource) else { continue };
         let shortage = |needs| {
@@ -49,7 +67,7 @@ pub fn check(config: &Config) -> Result<Vec<String>> {
         ensure!(bytes >= least, "{}", shortage(format!("needs {}", BinaryBytes(least))));
         if bytes < likely {
             let needs = format!("may need {}", BinaryBytes(likely));
-            warnings.push(shortage(needs) + "; lower cache=, dirty= or workers=");
+            warnings.push(format!("{}; {LOWER}", shortage(needs)));
         }
     }
     if let Some(seconds) = limit(Resource::Cpu) {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use fuser::MountOption;
 
+use super::limits;
 use crate::codec;
 use crate::engine::Config;
 use crate::select::{Effort, GpuMode, Settings, effort};
@@ -126,7 +127,8 @@ impl MountOptions {
     }
 
     pub fn engine_config(&self) -> Config {
-        let defaults = Config::new(self.settings, self.workers);
+        let workers = self.workers.unwrap_or_else(|| limits::default_workers(self.settings.effort));
+        let defaults = Config::new(self.settings, Some(workers));
         Config {
             cache_bytes: self.cache.unwrap_or(defaults.cache_bytes),
             dirty_bytes: self.dirty.unwrap_or(defaults.dirty_bytes),

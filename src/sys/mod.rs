@@ -2,6 +2,7 @@
 //! what is read from `/proc`.
 
 pub mod descriptors;
+pub mod launch;
 pub mod mounts;
 pub mod namespace;
 pub mod process;

@@ -97,7 +97,7 @@ pub fn memory_limit() -> Option<usize> {
 }
 
 /// Of this process's cgroup and those above it.
-fn cgroup_memory_limit() -> Option<usize> {
+pub fn cgroup_memory_limit() -> Option<usize> {
     let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
     let limits = groups.lines().filter_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;

@@ -55,18 +55,20 @@ fn run(
     let _ = inheritance.let_go();
     let _ = std::env::set_current_dir("/");
 
+    let is_own = placed.lifeline.is_some();
+    // When the last rank has ended, the launcher kills the daemon.
+    while is_own && !placed.is_last() {
+        relay.listen(Some(TICK));
+    }
     let mut ending = Ending::begin(&order.point);
-    let Placed { hold, lifeline } = placed;
-    let is_own = lifeline.is_some();
     if is_own && !has_children {
         ending.finish_backlog(&mut || !order.now && !relay.is_signalled());
     }
-    let (still_held, unmounted) = match lifeline {
-        Some(lifeline) if !has_children => {
-            drop(hold);
-            (None, ending.unmount(|| drop(lifeline)))
+    let (still_held, unmounted) = match has_children {
+        true => (Some(placed), Ok(())),
+        false => {
+            (None, placed.let_go().map_or(Ok(()), |lifeline| ending.unmount(|| drop(lifeline))))
         }
-        lifeline => (Some(Placed { hold, lifeline }).filter(|_| has_children), Ok(())),
     };
 
     inheritance.take_back_stderr();

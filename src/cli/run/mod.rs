@@ -17,6 +17,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use rustix::process::Pid;
 
 use super::Exit;
 use super::mount::{OPTIONS_HELP, Target};
@@ -48,6 +49,8 @@ struct Order {
     options: MountOptions,
     now: bool,
     command: Vec<OsString>,
+    /// The front's parent.
+    caller: Option<Pid>,
 }
 
 pub fn run(args: Args) -> Result<Exit> {
@@ -59,6 +62,7 @@ pub fn run(args: Args) -> Result<Exit> {
         point: mountpoint::resolve_as(point, "mount point")?,
         now: args.now,
         command: args.command,
+        caller: rustix::process::getppid(),
     };
     let inheritance = hand_over::Inheritance::survey(&order.store, &order.point);
     let signals = Signals::block()?;

@@ -2,7 +2,8 @@
 //!
 //! A scheduler ends a job by killing all its processes, so a daemon that served several jobs would
 //! take them all with it. Each run has its own. The first mounts for everyone to see, which `srun`,
-//! `ssh` and setuid programs need. One that finds the place taken mounts in a namespace of its own.
+//! `ssh` and setuid programs need. One that finds the place taken mounts in a namespace of its own,
+//! unless it is another rank of the same launch: those share the first one's mount.
 
 use std::io::PipeWriter;
 use std::os::fd::OwnedFd;
@@ -10,7 +11,8 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{FlockOperation, Mode, OFlags, flock};
+use rustix::io::Errno;
 
 use super::Order;
 use crate::cli::background;
@@ -20,13 +22,39 @@ use crate::fs::{MountStatus, Query};
 use crate::fuse::daemon::{self, Checked, NotAllowed, WITHOUT_FUSE};
 use crate::fuse::mountpoint::{self, Turn};
 use crate::fuse::serve::Owner;
+use crate::sys::launch::{self, Rank};
 use crate::sys::{mounts, namespace};
 
 pub struct Placed {
     /// Keeps the mount busy, also while the job has nothing open.
-    pub hold: OwnedFd,
+    hold: OwnedFd,
     /// The daemon leaves when this is closed. `None` if the mount is somebody else's.
     pub lifeline: Option<PipeWriter>,
+}
+
+impl Placed {
+    /// Whether no other rank uses the mount any more. From then on none can begin to.
+    pub fn is_last(&self) -> bool {
+        flock(&self.hold, FlockOperation::NonBlockingLockExclusive) != Err(Errno::WOULDBLOCK)
+    }
+
+    /// Stops keeping the mount busy, and gives the lifeline.
+    pub fn let_go(self) -> Option<PipeWriter> {
+        self.lifeline
+    }
+}
+
+fn hold(point: &Path) -> Result<OwnedFd> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(point, flags, Mode::empty())?)
+}
+
+/// The kernel keeps a lock on a mount's directory by itself, so only this node's ranks see it.
+fn join(other: &MountStatus, point: &Path) -> Option<OwnedFd> {
+    Rank::of_this_process()
+        .zip(other.rank.as_ref())
+        .filter(|(own, other)| own.is_peer_of(other))?;
+    hold(point).ok().filter(|hold| flock(hold, FlockOperation::NonBlockingLockShared).is_ok())
 }
 
 /// The status of the floatfs at `point`, if it shows `store`.
@@ -47,8 +75,11 @@ pub fn place(order: &Order, front: &mut Option<UnixStream>) -> Result<Placed> {
     let mut start = |checked: &Checked| {
         let (watched, lifeline) = std::io::pipe()?;
         let (sink, mut lifeline) = (Sink::choose(options.log.as_deref(), false)?, Some(lifeline));
-        let disown = || drop((front.take(), turn.take(), lifeline.take()));
-        background::start(checked, Owner::Run(watched), sink, disown)?;
+        let prepare = || {
+            drop((front.take(), turn.take(), lifeline.take()));
+            launch::unbind(order.caller);
+        };
+        background::start(checked, Owner::Run(watched), sink, prepare)?;
         anyhow::Ok(lifeline)
     };
     let check = |directory: &Path| daemon::check(store, directory, point, options, true);
@@ -58,6 +89,9 @@ pub fn place(order: &Order, front: &mut Option<UnixStream>) -> Result<Placed> {
                 "using the mount that is already at {point:?}, with its options"
             ));
             None
+        }
+        Some(other) if let Some(hold) = join(&other, point) => {
+            return Ok(Placed { hold, lifeline: None });
         }
         Some(other) => {
             let checked = check(&other.store())?;
@@ -85,8 +119,7 @@ pub fn place(order: &Order, front: &mut Option<UnixStream>) -> Result<Placed> {
             })?
         }
     };
-    let hold = rustix::fs::open(point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-    Ok(Placed { hold, lifeline })
+    Ok(Placed { hold: hold(point)?, lifeline })
 }
 
 /// A path to the store itself, for a mount point that is free.
