@@ -81,10 +81,8 @@ pub fn decode(payload: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
 /// The regions of a payload of `len` bytes, to describe.
 pub(super) fn parts(payload: &[u8], len: usize) -> Result<Vec<Part<'_>>, DecodeError> {
     let regions = regions(payload, len)?.into_iter();
-    let parts = regions.map(|Region { codec, len, body }| Part {
-        codec: codec.name(),
-        len,
-        findings: Box::new(move || codec.findings(body, len)),
+    let parts = regions.map(|Region { codec, len, body }| {
+        Part::new(codec, len, move || codec.findings(body, len))
     });
     Ok(parts.collect())
 }

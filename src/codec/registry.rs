@@ -28,7 +28,7 @@ pub enum Codec {
 /// What encoders carry from one chunk of a file to the next.
 #[derive(Debug, Clone, Default)]
 pub struct Learnt {
-    lags: Vec<Lags>,
+    pub(super) lags: Vec<Lags>,
     population: Option<gfpc::Population>,
 }
 

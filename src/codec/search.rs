@@ -62,6 +62,12 @@ impl Search {
         Self { disabled: self.disabled | 1 << stage as u16, ..self }
     }
 
+    /// The same search with neither fill values nor repeats.
+    #[must_use]
+    pub fn without_runs(self) -> Self {
+        self.without(Stage::Fill).without(Stage::Repeats)
+    }
+
     /// The same search at no more than `depth`.
     #[must_use]
     pub fn at_most(self, depth: Depth) -> Self {

@@ -26,6 +26,16 @@ pub struct Part<'a> {
     pub findings: Box<dyn Fn() -> Result<Vec<String>, DecodeError> + 'a>,
 }
 
+impl<'a> Part<'a> {
+    pub fn new(
+        codec: Codec,
+        len: usize,
+        findings: impl Fn() -> Result<Vec<String>, DecodeError> + 'a,
+    ) -> Self {
+        Self { codec: codec.name(), len, findings: Box::new(findings) }
+    }
+}
+
 pub fn main_codec(parts: &[Part<'_>]) -> &'static str {
     let mut shares = BTreeMap::<_, usize>::new();
     for part in parts {

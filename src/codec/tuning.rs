@@ -24,6 +24,8 @@ const NEVER: usize = usize::MAX;
 table! {
     /// Whether regions are cut into pages, which trades a little size for quick reads.
     paged: bool = [true, true, false];
+    /// The places in 64 KiB at which a page may end.
+    places_per_page: usize = [4, 16, 1];
     /// Whether each chunk is decoded and compared before it is stored.
     checked: bool = [false, true, true];
     /// Whether numbers in text are parsed.
@@ -63,6 +65,8 @@ table! {
     zstd_text_level: i32 = [1, 3, 6];
     /// zstd's level for other bytes. Level 1 misses their short repeats.
     zstd_level: i32 = [2, 3, 6];
+    /// zstd's level for pages, which have to make up for the repeats between them.
+    zstd_page_level: Option<i32> = [None, Some(7), None];
     /// zstd's level for byte planes.
     shuffle_level: i32 = [-1, 1, 5];
 
@@ -121,10 +125,12 @@ table! {
     /// Runs are modelled as columns if their distances, in a sample, are fewer than this share.
     modelled_runs: f64 = [0.0, 0.5, f64::INFINITY];
 
+    /// The most tANS tables for one stream.
+    tables: usize = [1, 4, 8];
     /// The groups sampled to choose between bit-packing and tANS.
     packing_sample: usize = [12, 32, 32];
     /// How many times larger bit-packing may be, for being five times as quick.
-    packing_allowance: f64 = [1.5, 1.03, 0.0];
+    packing_allowance: f64 = [1.5, 0.0, 0.0];
 
     /// Whether base64 and deflate are unwrapped.
     unwrap: bool = [false, true, true];

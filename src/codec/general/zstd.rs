@@ -17,6 +17,11 @@ pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
     let is_text =
         bytes[bytes.len() / 2..].iter().take(256).all(|byte| (b'\t'..=b'~').contains(byte));
     let level = if is_text { search.tuning().zstd_text_level } else { search.tuning().zstd_level };
+    encode_at(level, bytes, out);
+}
+
+/// The same at a level of the caller's.
+pub fn encode_at(level: i32, bytes: &[u8], out: &mut Vec<u8>) {
     let start = out.len();
     out.reserve(zstd_safe::compress_bound(bytes.len()));
     let mut frame = std::io::Cursor::new(out);

@@ -20,14 +20,18 @@ const PAGE_ENTRY: usize = 14;
 pub enum Kind {
     /// Each body is a payload, and the head is empty.
     Payloads,
+    /// The head has the layout of records and their columns' models.
+    Columns,
+    /// The head has the models of a table in text.
+    Text,
     /// Each body is base64 or deflate taken apart, and the head is empty.
-    Wrapped = 3,
+    Wrapped,
     /// Each page is told by its sources, and the head is empty.
-    Frames = 4,
+    Frames,
 }
 
 impl Kind {
-    const ALL: [Self; 3] = [Self::Payloads, Self::Wrapped, Self::Frames];
+    const ALL: [Self; 5] = [Self::Payloads, Self::Columns, Self::Text, Self::Wrapped, Self::Frames];
 }
 
 /// A compressed chunk.

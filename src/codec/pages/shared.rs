@@ -1,31 +1,45 @@
 //! Reads a paged chunk.
 
-use super::paged::{Kind, Listed, Page, Paged, sections};
+use super::paged::{Kind, Listed, MAX_PAGES, Page, Paged, sections};
+use crate::codec::parts::entropy::Budget;
+use crate::codec::registry::Codec;
+use crate::codec::structure::paged_records::Records;
+use crate::codec::structure::text::paged::Table;
 use crate::codec::summary::{self, Description, Part};
 use crate::codec::{DecodeError, MAX_CHUNK, frames, payload, wrapped};
+
+/// The most memory for which a chunk keeps its tables between pages.
+const KEPT_TABLES: usize = 2 << 20;
 
 /// What a chunk's pages share, parsed.
 pub struct Shared {
     sections: Vec<Section>,
     places: Vec<Place>,
+    memory: usize,
 }
 
 /// Where a page lies.
 struct Place {
     section: usize,
+    /// From the start of the section.
+    offset: usize,
     len: usize,
 }
 
 /// The head of a section, parsed.
 enum Section {
     Payloads,
+    Columns(Records),
+    Text(Table),
     Wrapped,
     Frames,
 }
 
 impl Section {
-    fn parse(listed: &Listed<'_>) -> Result<Self, DecodeError> {
+    fn parse(listed: &Listed<'_>, len: usize, budget: &mut Budget) -> Result<Self, DecodeError> {
         match listed.kind {
+            Kind::Columns => Records::read(listed.head, len, budget).map(Self::Columns),
+            Kind::Text => Table::read(listed.head, len, budget).map(Self::Text),
             _ if !listed.head.is_empty() => Err(DecodeError("a head where none belongs")),
             Kind::Payloads => Ok(Self::Payloads),
             Kind::Wrapped => Ok(Self::Wrapped),
@@ -41,18 +55,24 @@ impl Shared {
         if total > MAX_CHUNK || page_lens.contains(&0) {
             return Err(DecodeError("a page's length is out of range"));
         }
-        let mut parsed = Self { sections: Vec::new(), places: Vec::new() };
+        let (mut parsed, mut places) =
+            (Vec::new(), Vec::with_capacity(page_lens.len().min(MAX_PAGES)));
+        let mut budget = Budget { used: 0, limit: KEPT_TABLES };
         for (section, listed) in sections(shared, page_lens.len())?.iter().enumerate() {
-            let lens = &page_lens[listed.pages.clone()];
-            parsed.places.extend(lens.iter().map(|&len| Place { section, len }));
-            parsed.sections.push(Section::parse(listed)?);
+            let mut offset = 0;
+            for &len in &page_lens[listed.pages.clone()] {
+                places.push(Place { section, offset, len });
+                offset += len;
+            }
+            parsed.push(Section::parse(listed, offset, &mut budget)?);
         }
-        Ok(parsed)
+        let memory = budget.used + size_of_val(&*parsed) + size_of_val(&*places);
+        Ok(Self { sections: parsed, places, memory })
     }
 
-    /// The bytes that it holds on the heap.
+    /// The bytes that it holds on the heap once every page has been decoded.
     pub fn memory(&self) -> usize {
-        size_of_val(&*self.sections) + size_of_val(&*self.places)
+        self.memory
     }
 
     /// Overwrites all of `out` with a page. `base` is the bytes of its sources, end to end.
@@ -69,6 +89,8 @@ impl Shared {
             Section::Frames => frames::decode(body, base, out),
             _ if !base.is_empty() => Err(DecodeError("sources for a page that takes none")),
             Section::Payloads => payload::decode(body, out),
+            Section::Columns(records) => records.decode(place.offset, body, out),
+            Section::Text(table) => table.decode(body, out),
             Section::Wrapped => wrapped::decode(body, out),
         }
     }
@@ -80,6 +102,18 @@ fn parts(paged: &Paged) -> Result<Vec<Part<'_>>, DecodeError> {
     for listed in sections(&paged.shared, paged.pages.len())? {
         let pages = pages.by_ref().take(listed.pages.len());
         match listed.kind {
+            Kind::Columns | Kind::Text => {
+                let (len, head) = (pages.map(|(page, _)| page.len).sum(), listed.head);
+                let budget = Budget::default;
+                parts.push(match listed.kind {
+                    Kind::Text => Part::new(Codec::Text, len, move || {
+                        Ok(Table::read(head, len, &mut budget())?.findings())
+                    }),
+                    _ => Part::new(Codec::Columns, len, move || {
+                        Ok(Records::read(head, len, &mut budget())?.findings())
+                    }),
+                });
+            }
             Kind::Wrapped => parts.extend(as_one("wrapped", pages, wrapped::findings)),
             Kind::Frames => parts.extend(as_one("frames", pages, frames::findings)),
             Kind::Payloads => {

@@ -31,6 +31,9 @@ pub struct Scratch<T> {
 
 impl<T: Pod> Scratch<T> {
     pub fn new(len: usize) -> Self {
+        if len == 0 {
+            return Self { store: Vec::new(), start: 0, len, element: PhantomData };
+        }
         // Few sizes, so that buffers fit again.
         let size = (len * size_of::<T>()).max(4096).next_power_of_two() + CACHE_LINE;
         let idle = IDLE.with_borrow_mut(|idle| {
@@ -40,6 +43,13 @@ impl<T: Pod> Scratch<T> {
         let start = store.as_ptr().addr().wrapping_neg() % CACHE_LINE;
         Self { store, start, len, element: PhantomData }
     }
+
+    /// Keeps no more than the first `len` elements.
+    #[must_use]
+    pub fn shortened(mut self, len: usize) -> Self {
+        self.len = self.len.min(len);
+        self
+    }
 }
 
 impl<T: Pod> Deref for Scratch<T> {
@@ -47,21 +57,24 @@ impl<T: Pod> Deref for Scratch<T> {
 
     #[inline(always)]
     fn deref(&self) -> &[T] {
-        bytemuck::cast_slice(&self.store[self.start..][..self.len * size_of::<T>()])
+        // Only an empty one can be misaligned.
+        let bytes = &self.store[self.start..][..self.len * size_of::<T>()];
+        bytemuck::try_cast_slice(bytes).unwrap_or_default()
     }
 }
 
 impl<T: Pod> DerefMut for Scratch<T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [T] {
-        bytemuck::cast_slice_mut(&mut self.store[self.start..][..self.len * size_of::<T>()])
+        let bytes = &mut self.store[self.start..][..self.len * size_of::<T>()];
+        bytemuck::try_cast_slice_mut(bytes).unwrap_or_default()
     }
 }
 
 impl<T> Drop for Scratch<T> {
     fn drop(&mut self) {
         let store = std::mem::take(&mut self.store);
-        if store.len() > IDLE_LIMIT {
+        if !(1..=IDLE_LIMIT).contains(&store.len()) {
             return;
         }
         IDLE.with_borrow_mut(|idle| {

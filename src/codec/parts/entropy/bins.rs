@@ -4,7 +4,7 @@
 //! the bits after the magnitude's leading one, as finely as the data pays for.
 
 use super::bits::{BitReader, BitWriter};
-use super::tans::{self, MAX_SYMBOLS, MAX_TABLE_LOG, MIN_TABLE_LOG};
+use super::tans::{MAX_SYMBOLS, MAX_TABLES, MIN_TABLE_LOG};
 use crate::codec::DecodeError;
 use crate::codec::parts::lane::{Lane, log2};
 use crate::codec::parts::wire::put_block;
@@ -65,86 +65,91 @@ pub fn deepest(group: u32, shift: u32) -> u32 {
     (group / 4).saturating_sub(1 + shift).min(MAX_DEPTH)
 }
 
-/// The bins of one stream, in the order of their symbols, with their tANS weights.
+/// Chooses bins for a histogram of keys, and counts the residuals in each.
+pub fn fit(histogram: &[u32], shift: u32) -> (Vec<Bin>, Vec<u32>) {
+    let (mut bins, mut counts) = (Vec::new(), Vec::new());
+    let mut bin_cost = BIN_COST;
+    while bins.is_empty() || bins.len() > MAX_SYMBOLS {
+        bins.clear();
+        counts.clear();
+        for (group, keys) in (0..).zip(histogram.as_chunks::<KEYS_PER_GROUP>().0) {
+            if keys.iter().sum::<u32>() == 0 {
+                continue;
+            }
+            let depth = best_depth(keys, deepest(group, shift), bin_cost);
+            for (index, keys) in (0..).zip(keys.chunks(KEYS_PER_GROUP >> depth)) {
+                let count: u32 = keys.iter().sum();
+                if count > 0 {
+                    bins.push(Bin { group, depth, index });
+                    counts.push(count);
+                }
+            }
+        }
+        bin_cost *= 3.0;
+    }
+    (bins, counts)
+}
+
+/// The bins of one stream, in the order of their symbols, with their weights in each tANS table.
 pub struct Table {
     pub bins: Vec<Bin>,
-    pub weights: Vec<u32>,
+    pub weights: Vec<Vec<u32>>,
     pub table_log: u32,
 }
 
 impl Table {
-    /// Chooses bins for a histogram of keys, and counts the residuals in each.
-    pub fn fit(histogram: &[u32], shift: u32) -> (Self, Vec<u32>) {
-        let (mut bins, mut counts) = (Vec::new(), Vec::new());
-        let mut bin_cost = BIN_COST;
-        while bins.is_empty() || bins.len() > MAX_SYMBOLS {
-            bins.clear();
-            counts.clear();
-            for (group, keys) in (0..).zip(histogram.as_chunks::<KEYS_PER_GROUP>().0) {
-                if keys.iter().sum::<u32>() == 0 {
-                    continue;
-                }
-                let depth = best_depth(keys, deepest(group, shift), bin_cost);
-                for (index, keys) in (0..).zip(keys.chunks(KEYS_PER_GROUP >> depth)) {
-                    let count: u32 = keys.iter().sum();
-                    if count > 0 {
-                        bins.push(Bin { group, depth, index });
-                        counts.push(count);
-                    }
-                }
-            }
-            bin_cost *= 3.0;
-        }
-        let total: u32 = counts.iter().sum();
-        let table_log = total.ilog2().saturating_sub(4).max(bins.len().ilog2() + 2);
-        let table_log = table_log.clamp(MIN_TABLE_LOG, MAX_TABLE_LOG);
-        (Self { bins, weights: tans::weigh(&counts, table_log), table_log }, counts)
-    }
-
     pub fn write(&self, out: &mut Vec<u8>) {
-        let mut buffer = [0; 4096];
+        // A group has at most 16 weights in each table, all but one of which may be a zero.
+        let mut buffer = vec![0; 16 + self.bins.len() * (4 + 6 * self.weights.len())];
         let mut writer = BitWriter::new(&mut buffer);
         writer.put(u64::from(self.table_log - MIN_TABLE_LOG), 3);
-        let mut weights = self.weights.iter();
-        let mut next_group = 0;
+        let (mut symbol, mut next_group) = (0, 0);
         for bins in self.bins.chunk_by(|a, b| a.group == b.group) {
             writer.put_gamma(bins[0].group - next_group);
             writer.put_gamma(bins[0].depth);
             next_group = bins[0].group + 1;
             for index in 0..1 << bins[0].depth {
                 let used = bins.iter().any(|bin| bin.index == index);
-                writer.put_gamma(*used.then(|| weights.next()).flatten().unwrap_or(&0));
+                for weights in &self.weights {
+                    writer.put_gamma(if used { weights[symbol] } else { 0 });
+                }
+                symbol += usize::from(used);
             }
         }
         put_block(out, writer.finish());
     }
 
-    pub fn read(block: &[u8], word_bits: u32, shift: u32) -> Result<Self, DecodeError> {
-        let mut reader = BitReader::new(block);
-        let table_log = MIN_TABLE_LOG + reader.take(3) as u32;
-        let (mut bins, mut weights) = (Vec::new(), Vec::new());
+    /// The base-2 logarithm of the size of the tables in a block.
+    pub fn size_log(block: &[u8]) -> u32 {
+        MIN_TABLE_LOG + block.first().map_or(0, |&byte| u32::from(byte) % 8)
+    }
+
+    /// Reads the bins of `tables` tables. Their weights may still sum to too much.
+    pub fn read(block: &[u8], tables: usize, bits: u32, shift: u32) -> Result<Self, DecodeError> {
+        let (mut reader, table_log) = (BitReader::new(block), Self::size_log(block));
+        reader.skip(3);
+        let (mut bins, mut weights) = (Vec::new(), vec![Vec::new(); tables]);
         let (mut group, mut total) = (0, 0);
-        while total < 1 << table_log {
+        while total < tables << table_log {
             group += reader.take_gamma()?;
             let depth = reader.take_gamma()?;
-            if group / 4 > word_bits - 2 || depth > deepest(group, shift) {
+            if group / 4 > bits - 2 || depth > deepest(group, shift) {
                 return Err(DecodeError("no such bin"));
             }
             for index in 0..1 << depth {
-                let weight = reader.take_gamma()?;
-                if weight > 0 {
+                let mut row = [0; MAX_TABLES];
+                for weight in &mut row[..tables] {
+                    *weight = reader.take_gamma()?;
+                }
+                if let sum @ 1.. = row.iter().sum::<u32>() {
                     bins.push(Bin { group, depth, index });
-                    weights.push(weight);
-                    total += weight;
+                    weights.iter_mut().zip(row).for_each(|(weights, weight)| weights.push(weight));
+                    total += sum as usize;
                 }
             }
             group += 1;
         }
-        if total != 1 << table_log || bins.len() > MAX_SYMBOLS {
-            return Err(DecodeError("bad symbol weights"));
-        }
-        reader.finish()?;
-        Ok(Self { bins, weights, table_log })
+        reader.finish().map(|()| Self { bins, weights, table_log })
     }
 }
 

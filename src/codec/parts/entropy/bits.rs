@@ -102,9 +102,15 @@ impl<'a> BitReader<'a> {
         Ok((1 << bits | self.take(bits) as u32) - 1)
     }
 
+    /// The bytes that reading has touched, which may be more than there are.
+    #[inline(always)]
+    pub fn bytes_read(&self) -> usize {
+        self.position.div_ceil(8)
+    }
+
     /// Checks that reading ended in the last byte.
     pub fn finish(self) -> Result<(), DecodeError> {
-        let whole = self.position.div_ceil(8) == self.bytes.len();
+        let whole = self.bytes_read() == self.bytes.len();
         if whole { Ok(()) } else { Err(DecodeError("bit stream of the wrong length")) }
     }
 }

@@ -4,11 +4,8 @@
 //! vector operations. That costs a bit or two a word more than entropy coding, and a fifth of the
 //! time.
 
-use super::tabled;
 use crate::codec::DecodeError;
-use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::{Lane, vectorised};
-use crate::codec::parts::scratch::Scratch;
 
 pub const GROUP: usize = 16;
 /// Groups packed at once, into rows that stay in the cache.
@@ -50,17 +47,17 @@ pub fn cost<W: Lane>(group: &[W; GROUP], shift: u32) -> f64 {
     f64::from(header(&group.map(|word| fold(word, shift))) / 2) + 0.125
 }
 
-/// Appends whole groups whose words all end in `shift` zeros.
-pub fn encode<W: Lane>(groups: &[[W; GROUP]], shift: u32, out: &mut Vec<u8>) {
-    let mut headers = Scratch::<u32>::new(groups.len());
+/// Appends, behind their length, words that all end in `shift` zeros, and fills a header for each
+/// group. Zeros complete the last.
+pub fn encode<W: Lane>(words: &[W], shift: u32, headers: &mut [u32], out: &mut Vec<u8>) {
     let start = out.len();
     out.extend([0; 4]);
     let mut rows = [[W::ZERO; GROUP]; BATCH + 1];
     let mut folded = [[W::ZERO; GROUP]; BATCH];
     let mut filled = 0;
-    for (groups, headers) in groups.chunks(BATCH).zip(headers.chunks_mut(BATCH)) {
+    for (words, headers) in words.chunks(BATCH * GROUP).zip(headers.chunks_mut(BATCH)) {
         // Apart, neither step waits for the other's results.
-        vectorised!(fold_groups(groups, shift, &mut folded, headers));
+        vectorised!(fold_groups(words, shift, &mut folded, headers));
         let bits = vectorised!(pack(&folded, headers, filled, &mut rows));
         put_rows(&mut rows[..bits / W::BITS as usize], out);
         (rows[0], filled) = (rows[bits / W::BITS as usize], bits % W::BITS as usize);
@@ -68,7 +65,6 @@ pub fn encode<W: Lane>(groups: &[[W; GROUP]], shift: u32, out: &mut Vec<u8>) {
     put_rows(&mut rows[..filled.min(1)], out);
     let len = (out.len() - start - 4) as u32;
     out[start..start + 4].copy_from_slice(&len.to_le_bytes());
-    tabled::encode(&headers, out);
 }
 
 fn put_rows<W: Lane>(rows: &mut [[W; GROUP]], out: &mut Vec<u8>) {
@@ -80,15 +76,11 @@ fn put_rows<W: Lane>(rows: &mut [[W; GROUP]], out: &mut Vec<u8>) {
 }
 
 #[inline(always)]
-fn fold_groups<W: Lane>(
-    groups: &[[W; GROUP]],
-    shift: u32,
-    folded: &mut [[W; GROUP]],
-    headers: &mut [u32],
-) {
-    for (folded, &word) in folded.as_flattened_mut().iter_mut().zip(groups.as_flattened()) {
+fn fold_groups<W: Lane>(words: &[W], shift: u32, folded: &mut [[W; GROUP]], headers: &mut [u32]) {
+    for (folded, &word) in folded.as_flattened_mut().iter_mut().zip(words) {
         *folded = fold(word, shift);
     }
+    folded.as_flattened_mut()[words.len()..headers.len() * GROUP].fill(W::ZERO);
     for (slot, group) in headers.iter_mut().zip(&*folded) {
         *slot = header(group);
         // Keeps the vectoriser within a group; across groups it would gather.
@@ -122,52 +114,27 @@ fn pack<W: Lane>(
     position
 }
 
-pub struct Decoder<'a> {
-    headers: Scratch<u32>,
-    done: usize,
-    rows: &'a [u8],
-    position: usize,
+/// Fills a group for each header.
+pub fn decode<W: Lane>(
+    headers: &[u32],
+    rows: &[u8],
     shift: u32,
-}
-
-impl<'a> Decoder<'a> {
-    pub fn new<W: Lane>(
-        cursor: &mut Cursor<'a>,
-        groups: usize,
-        shift: u32,
-    ) -> Result<Self, DecodeError> {
-        let len = cursor.word::<u32>()?;
-        let rows = cursor.take(len as usize)?;
-        let mut headers = Scratch::<u32>::new(groups);
-        let mut decoder = tabled::Decoder::new(cursor, groups)?;
-        decoder.read(&mut headers);
-        decoder.finish()?;
-        if headers.iter().fold(0, |widest, header| widest.max(header / 2)) > W::BITS {
-            return Err(DecodeError("group wider than its words"));
-        }
-        let bits: u32 = headers.iter().map(|header| header / 2).sum();
-        if rows.len() != bits.div_ceil(W::BITS) as usize * GROUP * W::BYTES {
-            return Err(DecodeError("packed words of the wrong length"));
-        }
-        Ok(Self { headers, done: 0, rows, position: 0, shift })
+    groups: &mut [[W; GROUP]],
+) -> Result<(), DecodeError> {
+    if headers.iter().fold(0, |widest, header| widest.max(header / 2)) > W::BITS {
+        return Err(DecodeError("group wider than its words"));
     }
-
-    /// Fills `groups` with the next ones.
-    pub fn read<W: Lane>(&mut self, groups: &mut [[W; GROUP]]) {
-        let headers = &self.headers[self.done..][..groups.len()];
-        self.done += groups.len();
-        self.position = vectorised!(unpack(headers, self.rows, self.position, self.shift, groups));
+    let bits: u32 = headers.iter().map(|header| header / 2).sum();
+    if rows.len() != bits.div_ceil(W::BITS) as usize * GROUP * W::BYTES {
+        return Err(DecodeError("packed words of the wrong length"));
     }
+    vectorised!(unpack(headers, rows, shift, groups));
+    Ok(())
 }
 
 #[inline(always)]
-fn unpack<W: Lane>(
-    headers: &[u32],
-    rows: &[u8],
-    mut position: usize,
-    shift: u32,
-    groups: &mut [[W; GROUP]],
-) -> usize {
+fn unpack<W: Lane>(headers: &[u32], rows: &[u8], shift: u32, groups: &mut [[W; GROUP]]) {
+    let mut position = 0;
     let row_bytes = GROUP * W::BYTES;
     let row = |index: usize| {
         rows.get(index * row_bytes..(index + 1) * row_bytes).unwrap_or(&[0; 8 * GROUP][..row_bytes])
@@ -185,5 +152,4 @@ fn unpack<W: Lane>(
         }
         position += width as usize;
     }
-    position
 }

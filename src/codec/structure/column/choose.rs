@@ -1,18 +1,26 @@
-//! Chooses the predictor of a segment by trying each kind on a sample.
+//! Chooses the predictors of a segment by trying each kind on a sample.
 
 use std::ops::Range;
 
 use super::fit::{self, Budget};
 use super::lags::{Lags, Survey};
-use super::model::Segment;
-use super::predict::Predictor;
+use super::model::{MAX_RUNGS, Segment};
+use super::predict::{NEAR, Predictor};
 use super::sample::spread;
 use crate::codec::parts::entropy;
 use crate::codec::parts::lane::Lane;
 use crate::codec::search::{Search, Stage};
 
-/// A stretch shorter than this is not worth a predictor of its own.
-const MIN_SEGMENT: usize = 768;
+/// A stretch shorter than this is not searched for rows.
+const MIN_GRID: usize = 768;
+/// So few values at the start of a page are not worth a predictor of their own.
+const NEGLIGIBLE: usize = 32;
+/// From this length on, a page's second and third rows are worth the time of another fit.
+const LONG_ROW: usize = 256;
+/// The share by which a stencil with a centre must beat one without, for decoding more slowly.
+const CENTRE_HANDICAP: f64 = 0.003;
+/// A stencil is not tried where a simpler predictor leaves fewer bits a value than this.
+const STENCIL_FLOOR: f64 = 0.5;
 
 /// Plans the segments of one column, in order.
 pub struct Planner<'a, W: Lane> {
@@ -21,76 +29,54 @@ pub struct Planner<'a, W: Lane> {
     pub live: &'a [Range<usize>],
     pub search: Search,
     pub lags: Lags,
-    pub segments: Vec<Segment<W>>,
 }
 
+/// A predictor, and the bits a value that it leaves, handicaps included.
+type Rung<W> = (Predictor<W>, f64);
+
 impl<W: Lane> Planner<'_, W> {
-    /// Adds one segment for `range`, or more if its first values lack the neighbours of the rest.
-    pub fn plan(&mut self, range: Range<usize>) {
-        let shift = entropy::common_zeros(&self.values[range.clone()]).min(W::MANTISSA);
-        if self.search.uses(Stage::Grids) && range.len() >= MIN_SEGMENT {
-            let &mut Self { values, live, search, .. } = self;
+    /// The segment for `range`, and the bits a value that each of its predictors leaves.
+    pub fn plan(&mut self, range: Range<usize>) -> (Segment<W>, Vec<f64>) {
+        let &mut Self { values, live, search, .. } = self;
+        let shift = entropy::common_zeros(&values[range.clone()]).min(W::MANTISSA);
+        if search.uses(Stage::Grids) && range.len() >= MIN_GRID {
             self.lags =
                 Survey { values, live, range: range.clone(), shift, search }.find(self.lags);
         }
-        self.add(range, shift);
-    }
-
-    fn add(&mut self, range: Range<usize>, shift: u32) {
-        let predictor = self.choose(range.clone(), shift);
-        if predictor.reach() >= range.start + MIN_SEGMENT {
-            self.add(range.start..predictor.reach(), shift);
-        }
         let row = if self.lags.row < range.end { self.lags.row } else { 0 };
-        self.segments.push(Segment { end: range.end, shift, row, predictor });
+        let (ladder, bits) = self.ladder(range.clone(), shift).into_iter().unzip();
+        (Segment { end: range.end, shift, row, ladder }, bits)
     }
 
-    fn choose(&self, range: Range<usize>, shift: u32) -> Predictor<W> {
-        let Self { values, live, search, .. } = *self;
+    /// The best predictor, behind those that serve until a page has all its neighbours.
+    fn ladder(&self, range: Range<usize>, shift: u32) -> Vec<Rung<W>> {
+        let (Lags { row, .. }, tuning) = (self.lags, self.search.tuning());
         let mut lags = self.candidate_lags();
         lags.retain(|&lag| lag <= range.start + range.len() / 2);
-        let reach = lags.last().copied().unwrap_or(0).max(3);
-        let usable = range.start.max(reach)..range.end;
-        let count = search.tuning().predictor_sample.min(range.len() / 16 + 32);
-        let points = spread(live, usable.clone(), count);
-        let mut best = (Predictor::Offset { lag: 1, addend: W::ZERO }, f64::MAX);
-        if points.is_empty() {
-            return best.0;
-        }
-
-        let mask = W::MAX << shift;
-        let mut consider = |predictor: Predictor<W>, handicap: f64| {
-            let residual = |&at: &usize| values[at].wrapping_sub(predictor.at(values, at) & mask);
-            let bits = entropy::estimate(points.iter().map(residual)) * (1.0 + handicap);
-            if bits < best.1 {
-                best = (predictor, bits);
-            }
-            best.1
+        let usable = range.start.max(lags.last().map_or(NEAR, |&lag| lag.max(NEAR)))..range.end;
+        let points = |count: usize| spread(self.live, usable.clone(), count);
+        let trial = Trial {
+            planner: self,
+            judges: points(tuning.predictor_sample.min(range.len() / 16 + 32)),
+            rows: points(tuning.stencil_sample.min(range.len() / 24 + 96)),
+            mask: W::MAX << shift,
+            len: range.len(),
         };
-        let few = || points.iter().step_by(points.len().div_ceil(31));
-        let middle = median(few().map(|&at| values[at] & !W::SIGN));
-        let mut bits = consider(Predictor::Offset { lag: 0, addend: middle }, 0.0);
-        let Lags { row, plane, frame } = self.lags;
-        for lag in [1, row, plane, frame].into_iter().filter(|lag| lags.contains(lag)) {
-            let steps = || few().map(|&at| values[at].wrapping_sub(values[at - lag]));
-            let drift = median(steps());
-            let steady = steps().filter(|&step| step == drift).count() * 2 > steps().count();
-            let addend = if steady { drift } else { W::ZERO };
-            bits = consider(Predictor::Offset { lag, addend }, 0.0);
+        // Within the plane, within one row back, and within the row.
+        let limits = [7 * row + 2, if row >= LONG_ROW { row + 4 } else { usize::MAX }, NEGLIGIBLE];
+        let known = if self.search.paged { 0 } else { range.start };
+        let mut rungs = vec![trial.choose(&lags)];
+        while let reach = rungs[rungs.len() - 1].0.reach()
+            && reach > known.max(NEGLIGIBLE)
+            && rungs.len() < MAX_RUNGS
+            && let Some(&limit) = limits.iter().find(|&&limit| limit < reach)
+        {
+            lags.retain(|&lag| lag <= limit.max(NEGLIGIBLE));
+            rungs.push(trial.choose(&lags));
         }
-        if search.uses(Stage::Stencil) && bits > 0.5 {
-            let rows = search.tuning().stencil_sample.min(range.len() / 24 + 96);
-            let budget = Budget {
-                taps: search.tuning().stencil_taps,
-                tap_cost: f64::from(W::BITS + 16) / range.len() as f64 + search.tuning().tap_price,
-            };
-            if let Some(stencil) = fit::stencil(values, &spread(live, usable, rows), &lags, &budget)
-            {
-                // A stencil is slower to decode, so it has to be clearly better.
-                consider(Predictor::Stencil(stencil), search.tuning().stencil_handicap);
-            }
-        }
-        best.0
+        rungs.reverse();
+        rungs.dedup_by(|longer, shorter| longer.1 >= shorter.1);
+        rungs
     }
 
     /// The lags of the neighbours that a stencil may use, shortest first.
@@ -122,6 +108,66 @@ impl<W: Lane> Planner<'_, W> {
         lags.sort_unstable();
         lags.dedup();
         lags
+    }
+}
+
+/// The places of one segment that predictors are fitted to and judged on.
+struct Trial<'a, W: Lane> {
+    planner: &'a Planner<'a, W>,
+    judges: Vec<usize>,
+    rows: Vec<usize>,
+    mask: W,
+    len: usize,
+}
+
+impl<W: Lane> Trial<'_, W> {
+    /// The best predictor that uses only `lags`.
+    fn choose(&self, lags: &[usize]) -> Rung<W> {
+        let Planner { values, search, lags: Lags { row, plane, frame }, .. } = *self.planner;
+        if self.judges.is_empty() {
+            return (Predictor::Offset { lag: 1, addend: W::ZERO }, 0.0);
+        }
+        let few = || self.judges.iter().step_by(self.judges.len().div_ceil(31));
+        let middle = median(few().map(|&at| values[at] & !W::SIGN));
+        let mut best = self.judge(Predictor::Offset { lag: 0, addend: middle }, 0.0);
+        let mut consider = |predictor, handicap| {
+            let rung = self.judge(predictor, handicap);
+            if rung.1 < best.1 {
+                best = rung;
+            }
+            best.1
+        };
+        let mut bits = f64::MAX;
+        for lag in [1, row, plane, frame].into_iter().filter(|lag| lags.contains(lag)) {
+            let steps = || few().map(|&at| values[at].wrapping_sub(values[at - lag]));
+            let drift = median(steps());
+            let steady = steps().filter(|&step| step == drift).count() * 2 > steps().count();
+            let addend = if steady { drift } else { W::ZERO };
+            bits = consider(Predictor::Offset { lag, addend }, 0.0);
+        }
+        let tuning = search.tuning();
+        let tap_cost = f64::from(W::BITS + 16) / self.len as f64 + tuning.tap_price;
+        let budget = Budget { taps: tuning.stencil_taps, tap_cost };
+        if search.uses(Stage::Stencil)
+            && bits > STENCIL_FLOOR
+            && let Some(stencil) = fit::stencil(values, &self.rows, lags, &budget)
+        {
+            // A stencil is slower to decode, so it has to be clearly better.
+            let mut handicap = tuning.stencil_handicap;
+            if stencil.is_centred() && handicap > 0.0 {
+                consider(Predictor::Stencil(stencil.biased()), handicap);
+                handicap += CENTRE_HANDICAP;
+            }
+            consider(Predictor::Stencil(stencil), handicap);
+        }
+        best
+    }
+
+    fn judge(&self, predictor: Predictor<W>, handicap: f64) -> Rung<W> {
+        let values = self.planner.values;
+        let residual = |&at: &usize| values[at].wrapping_sub(predictor.at(values, at) & self.mask);
+        let bits = entropy::estimate(self.judges.iter().map(residual)) * (1.0 + handicap);
+        (predictor, bits)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Rebuilds a modelled column: runs and predictions in order, then lifts, corrections and fill.
+//! Rebuilds a page of a column: runs and predictions in order, then lifts, corrections and fill.
 
 use std::ops::Range;
 
@@ -6,123 +6,137 @@ use super::model::{Model, Segment};
 use super::predict::{Residuals, Source};
 use super::runs::{self, Run, kind};
 use super::sample::clip;
-use super::{Nesting, run_list};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
-use crate::codec::parts::entropy::{self, context};
-use crate::codec::parts::lane::{Lane, vectorised};
+use crate::codec::parts::entropy::{Words, context};
+use crate::codec::parts::lane::{Lane, level, vectorised};
+use crate::codec::parts::nudge::Portable;
+use crate::codec::parts::scratch::Scratch;
+use crate::codec::parts::simd::dispatch;
 
-/// Residuals are unpacked this many at a time, so that the predictor finds them in the cache.
-const BATCH: usize = 2048;
+/// Gives the residuals of a segment, by its number and their count.
+pub type Opener<'a, 'b, W> =
+    &'a dyn Fn(&mut Cursor<'b>, usize, usize) -> Result<Words<'b, W>, DecodeError>;
 
-pub(super) fn decode<W: Lane>(
-    nesting: Nesting,
-    cursor: &mut Cursor<'_>,
-    adaptive: bool,
-    values: &mut [W],
-) -> Result<(), DecodeError> {
-    let len = values.len();
-    let model = Model::<W>::read(cursor, len)?;
-    let runs = run_list::read(cursor, if nesting == Nesting::Outer { len } else { 0 })?;
-    if runs.iter().any(|run| if run.is(kind::FILL) { model.fill.is_none() } else { !model.repeats })
-    {
-        return Err(DecodeError("a run of a kind that the header rules out"));
-    }
-    let near_len = runs.iter().filter(|run| run.is(kind::NEAR)).map(|run| run.len as usize).sum();
-    let near = entropy::decode::<W>(cursor, near_len)?;
-    let corrections = cursor.varint(len)?;
-    let gaps = entropy::decode::<u32>(cursor, corrections)?;
-    let amounts = entropy::decode::<W>(cursor, corrections)?;
-
-    let predicted = runs::gaps(&runs, len);
-    let mut copier = Copier { runs: &runs, near: &near };
-    let mut context = adaptive.then(|| context::Decoder::new(cursor, len)).transpose()?;
-    let mut start = 0;
-    for segment in &model.segments {
-        let spans = clip(&predicted, start..segment.end);
-        match &mut context {
-            Some(decoder) => restore_adaptively(decoder, segment, spans, &mut copier, values),
-            None => restore_from_table(cursor, segment, spans, &mut copier, values)?,
-        }
-        start = segment.end;
-    }
-    vectorised!(copier.catch_up(values, len));
-    context.map_or(Ok(()), context::Decoder::finish)?;
-
-    let mut start = 0;
-    for piece in &model.pieces {
-        piece.lift.lower_all(&mut values[start..piece.end]);
-        start = piece.end;
-    }
-    let mut rest = &mut *values;
-    for (&gap, &amount) in gaps.iter().zip(amounts.iter()) {
-        let value = rest.split_off_mut(..=gap as usize).and_then(<[W]>::last_mut);
-        let value = value.ok_or(DecodeError("correction outside its column"))?;
-        *value = value.wrapping_add(amount);
-    }
-    if let Some(fill) = model.fill {
-        runs.iter().filter(|run| run.is(kind::FILL)).for_each(|run| values[run.range()].fill(fill));
-    }
-    Ok(())
+/// All that a page says before its residuals.
+pub struct Page<'a, W: Lane> {
+    pub model: &'a Model<W>,
+    /// Where it starts in its column.
+    pub start: usize,
+    /// Its first value, unless that is predicted like the rest.
+    pub first: Option<W>,
+    pub runs: Vec<Run>,
+    pub near: Scratch<W>,
+    /// The values before each correction, and its amount.
+    pub corrections: (Scratch<u32>, Scratch<W>),
 }
 
-/// The runs that are still to be restored, and their residuals.
-struct Copier<'a, W> {
+/// How many residuals `runs` have.
+pub fn near_len(runs: &[Run]) -> usize {
+    runs.iter().filter(|run| run.is(kind::NEAR)).map(|run| run.len as usize).sum()
+}
+
+impl<W: Lane> Page<'_, W> {
+    /// Fills `values`, of which there is at least one. With no `open`, residuals are context coded.
+    pub fn rebuild<'b>(
+        &self,
+        body: &mut Cursor<'b>,
+        open: Option<Opener<'_, 'b, W>>,
+        values: &mut [W],
+    ) -> Result<(), DecodeError> {
+        let (Self { model, runs, .. }, len) = (self, values.len());
+        let is_allowed =
+            |run: &Run| if run.is(kind::FILL) { model.fill.is_some() } else { model.repeats };
+        if !runs.iter().all(is_allowed) {
+            return Err(DecodeError("a run of a kind that the header rules out"));
+        }
+        values[0] = self.first.unwrap_or(W::ZERO);
+        let (predicted, known) = (runs::gaps(runs, len), usize::from(self.first.is_some()));
+        let mut walk = Walk { runs, near: &self.near, predicted: &predicted, values };
+        let mut context = open.is_none().then(|| context::Decoder::new(body, len)).transpose()?;
+        for (number, range) in model.segments_in(self.start..self.start + len) {
+            let (segment, range) = (&model.segments[number], range.start.max(known)..range.end);
+            if let Some(decoder) = &mut context {
+                let mut source = Adaptive { decoder, shape: segment.shape() };
+                vectorised!(walk.restore(segment, range, &mut source));
+            } else if let Some(open) = open {
+                let count = clip(&predicted, range.clone()).map(|span| span.len()).sum();
+                walk.restore_from(&open(body, number, count)?, segment, range);
+            }
+        }
+        vectorised!(walk.catch_up(len));
+        context.map_or(Ok(()), context::Decoder::finish)?;
+        self.lower(values)
+    }
+
+    /// Turns lifted values into the ones that were stored.
+    fn lower(&self, values: &mut [W]) -> Result<(), DecodeError> {
+        for (number, range) in self.model.pieces_in(self.start..self.start + values.len()) {
+            self.model.pieces[number].lift.lower_all(&mut values[range]);
+        }
+        let mut rest = &mut *values;
+        for (&gap, &amount) in self.corrections.0.iter().zip(self.corrections.1.iter()) {
+            let value = rest.split_off_mut(..=gap as usize).and_then(<[W]>::last_mut);
+            let value = value.ok_or(DecodeError("correction outside its column"))?;
+            *value = value.wrapping_add(amount);
+        }
+        if let Some(fill) = self.model.fill {
+            let filled = self.runs.iter().filter(|run| run.is(kind::FILL));
+            filled.for_each(|run| values[run.range()].fill(fill));
+        }
+        Ok(())
+    }
+}
+
+/// Goes through a page in order.
+struct Walk<'a, W> {
+    /// The runs that are still to be restored, and their residuals.
     runs: &'a [Run],
     near: &'a [W],
+    predicted: &'a [Range<usize>],
+    values: &'a mut [W],
 }
 
-impl<W: Lane> Copier<'_, W> {
+impl<W: Lane> Walk<'_, W> {
+    fn restore_from(&mut self, words: &Words<'_, W>, segment: &Segment<W>, range: Range<usize>) {
+        match words {
+            Words::Plain(words) => {
+                vectorised!(self.restore(segment, range, &mut Residuals(words.iter(), Portable)));
+            }
+            Words::Binned(words) => dispatch!(
+                level(),
+                |simd| self.restore(segment, range, &mut Residuals(words.supply(), simd)),
+                self.restore(segment, range, &mut Residuals(words.supply(), Portable))
+            ),
+        }
+    }
+
+    /// Restores the values in `range` that `segment` predicts, and the runs before them.
+    #[inline(always)]
+    fn restore(&mut self, segment: &Segment<W>, range: Range<usize>, source: &mut impl Source<W>) {
+        for (predictor, range) in segment.rungs(range) {
+            for span in clip(self.predicted, range) {
+                self.catch_up(span.start);
+                predictor.restore(self.values, span, segment.mask(), source);
+            }
+        }
+    }
+
     /// Restores the runs that start before `position`.
     #[inline(always)]
-    fn catch_up(&mut self, values: &mut [W], position: usize) {
+    fn catch_up(&mut self, position: usize) {
         while let [run, rest @ ..] = self.runs
             && (run.start as usize) < position
         {
             if run.is(kind::NEAR) {
                 let (residuals, later) = self.near.split_at(run.len as usize);
-                values[run.range()].copy_from_slice(residuals);
+                self.values[run.range()].copy_from_slice(residuals);
                 self.near = later;
             }
-            run.restore(values);
+            run.restore(self.values);
             self.runs = rest;
         }
     }
-}
-
-fn restore_from_table<W: Lane>(
-    cursor: &mut Cursor<'_>,
-    segment: &Segment<W>,
-    spans: impl Iterator<Item = Range<usize>> + Clone,
-    copier: &mut Copier<'_, W>,
-    values: &mut [W],
-) -> Result<(), DecodeError> {
-    let mut left: usize = spans.clone().map(|span| span.len()).sum();
-    let mut decoder = entropy::Decoder::new(cursor, left)?;
-    let mut batch = [W::ZERO; BATCH];
-    let mut unused = 0..0;
-    vectorised!(for mut span in spans {
-        copier.catch_up(values, span.start);
-        while !span.is_empty() {
-            if unused.is_empty() {
-                unused = 0..left.min(BATCH);
-                left -= unused.len();
-                decoder.read(&mut batch[unused.clone()]);
-            }
-            let len = span.len().min(unused.len());
-            let mut source =
-                Residuals { residuals: &batch[unused.start..][..len], start: span.start };
-            segment.predictor.restore(
-                values,
-                span.start..span.start + len,
-                segment.mask(),
-                &mut source,
-            );
-            span.start += len;
-            unused.start += len;
-        }
-    });
-    decoder.finish()
 }
 
 struct Adaptive<'a, 'b> {
@@ -135,18 +149,4 @@ impl<W: Lane> Source<W> for Adaptive<'_, '_> {
     fn value(&mut self, at: usize, predicted: W) -> W {
         self.decoder.take(at, predicted, self.shape)
     }
-}
-
-fn restore_adaptively<W: Lane>(
-    decoder: &mut context::Decoder<'_>,
-    segment: &Segment<W>,
-    spans: impl Iterator<Item = Range<usize>>,
-    copier: &mut Copier<'_, W>,
-    values: &mut [W],
-) {
-    let mut source = Adaptive { decoder, shape: segment.shape() };
-    vectorised!(for span in spans {
-        copier.catch_up(values, span.start);
-        segment.predictor.restore(values, span, segment.mask(), &mut source);
-    });
 }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::lift::Lift;
 use super::sample::spread;
+use crate::codec::DecodeError;
 use crate::codec::parts::lane::Lane;
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::search::{Search, Stage};
@@ -19,11 +20,11 @@ pub struct Lifted {
     pub corrections: usize,
 }
 
-/// Whether lifted values, which took `size` bytes, recur far more often than they land next to
+/// Whether lifted values, which take about `bits` bits, recur far more often than they land next to
 /// each other. If so, most numbers between them are never used.
-pub fn looks_sparse<W: Lane>(lifted: &[W], found: &Lifted, size: usize, search: Search) -> bool {
+pub fn looks_sparse<W: Lane>(lifted: &[W], found: &Lifted, bits: f64, search: Search) -> bool {
     if !search.uses(Stage::Dictionary)
-        || size * 8 <= lifted.len() * search.tuning().dictionary_floor
+        || bits <= (lifted.len() * search.tuning().dictionary_floor) as f64
     {
         return false;
     }
@@ -84,4 +85,23 @@ pub fn build<W: Lane>(values: &[W], limit: usize, lift: Lift) -> Option<(Vec<W>,
     }
     ranks.iter_mut().for_each(|rank| *rank = table[*rank as usize]);
     Some((sorted.iter().map(|&(_, index)| distinct[index as usize]).collect(), ranks))
+}
+
+/// Fills `values` with those of `distinct` that `ranks` name.
+pub fn look_up<W: Lane>(
+    distinct: &[W],
+    ranks: &[u32],
+    values: &mut [W],
+) -> Result<(), DecodeError> {
+    for (value, &rank) in values.iter_mut().zip(ranks) {
+        *value = *distinct.get(rank as usize).ok_or(DecodeError("rank outside its dictionary"))?;
+    }
+    Ok(())
+}
+
+/// Words for a dictionary, given those for its ranks.
+pub fn findings(mut words: Vec<String>) -> Vec<String> {
+    words.retain(|word| word != "integers");
+    words.insert(0, "dictionary".into());
+    words
 }

@@ -1,130 +1,150 @@
-//! Models a column and writes what the model does not explain.
+//! Writes a column that has been analysed: its model to the head, and the rest to the pages.
 
 use std::ops::Range;
 
-use super::choose::Planner;
-use super::dictionary::Lifted;
-use super::find_lifts::{Corrections, lift_column};
-use super::lags::Lags;
-use super::model::{Model, Segment};
-use super::runs::{self, MAX_RUNS, Run, kind};
+use super::analyse::Analysis;
+use super::find_lifts::Corrections;
+use super::model::Model;
+use super::runs::{self, Run, kind};
 use super::sample::clip;
-use super::{ADAPTIVE, TABLES, repeats, run_list, segments};
+use super::{ADAPTIVE, TABLES, run_list};
 use crate::codec::parts::entropy::{self, context};
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::scratch::Scratch;
-use crate::codec::parts::wire::put_varint;
+use crate::codec::parts::sheets::{Sheets, pieces};
+use crate::codec::parts::wire::{put_varint, put_word};
 use crate::codec::search::{Search, Stage};
 
-/// Appends a modelled column, and leaves `values` lifted.
-pub fn encode<W: Lane>(
-    values: &mut [W],
-    bits: u32,
-    search: Search,
-    lags: &mut Lags,
-    out: &mut Vec<u8>,
-) -> Lifted {
-    let len = values.len();
-    let found = search.uses(Stage::Fill).then(|| runs::find_fill(values)).flatten();
-    let (fill, mut runs) = found.map_or((None, Vec::new()), |(fill, runs)| (Some(fill), runs));
-    let live = runs::gaps(&runs, len);
-    // Fill values are hidden twice: from the search for lifts, and then among the lifted values.
-    runs.iter().for_each(|run| run.restore(values));
-    let (pieces, corrections) = lift_column(values, bits, search);
-    runs.iter().for_each(|run| run.restore(values));
-    let values = &*values;
+/// Tables decode several times faster than context coding, which must beat them by one part in so
+/// many.
+const ADAPTIVE_BAR: usize = 200;
 
-    let mut planner = Planner { values, live: &live, search, lags: *lags, segments: Vec::new() };
-    let mut start = 0;
-    for alike in pieces.chunk_by(|a, b| a.lift.resembles(b.lift)) {
-        let base = start;
-        for end in segments::cut(&values[base..alike[alike.len() - 1].end], search) {
-            planner.plan(start..base + end);
-            start = base + end;
-        }
-    }
-    *lags = planner.lags;
-    let mut model = Model { fill, repeats: false, pieces, segments: planner.segments };
+/// One page's share of a column.
+struct Page {
+    range: Range<usize>,
+    /// These two are in the page's own positions.
+    runs: Vec<Run>,
+    predicted: Vec<Range<usize>>,
+}
 
-    let mut residuals = Scratch::<W>::new(len);
-    for (segment, range) in with_ranges(&model.segments) {
-        segment.predictor.subtract(values, range, segment.mask(), &mut residuals);
+/// Adds a column, in pages that end at `ends`.
+pub fn write<W: Lane>(analysis: &Analysis<W>, ends: &[usize], search: Search, out: &mut Sheets) {
+    let Analysis { model, values, runs, corrections, .. } = analysis;
+    let pages: Vec<Page> = pieces(ends).map(|range| page(runs, range)).collect();
+    let kind_at = out.head.len();
+    out.head.push(TABLES);
+    model.write(&mut out.head);
+    for (page, body) in pages.iter().zip(&mut out.bodies) {
+        values[page.range.clone()].first().into_iter().for_each(|&first| put_word(body, first));
     }
-    if search.uses(Stage::Repeats) {
-        let copies = repeats::find(values, &residuals, &live, search);
-        model.repeats = !copies.is_empty();
-        if model.repeats {
-            runs.extend(copies.into_iter().take(MAX_RUNS - runs.len()));
-            runs.sort_by_key(|run| run.start);
-        }
+    if model.has_runs() {
+        let lists = pages.iter().map(|page| (!page.range.is_empty()).then_some(&page.runs[..]));
+        run_list::write(lists, search, out);
+    }
+    if model.repeats {
+        write_near_residuals(values, &pages, search, out);
+    }
+    if model.corrected {
+        write_corrections(corrections, ends, search, out);
     }
 
-    let kind_at = out.len();
-    out.push(TABLES);
-    model.write(out);
-    run_list::write(&runs, search, out);
-    write_near_residuals(values, &runs, search, out);
-    write_corrections(&corrections, &live, out);
-    let predicted = if model.repeats { runs::gaps(&runs, len) } else { live.clone() };
-    let adaptive = search
-        .uses(Stage::Context)
-        .then(|| code_adaptively(values, &residuals, &model, &predicted));
-    let residuals_at = out.len();
-    for (_, range) in with_ranges(&model.segments) {
-        let mut end = range.start;
-        for span in clip(&predicted, range.clone()) {
-            if span.start > end {
-                residuals.copy_within(span.clone(), end);
-            }
-            end += span.len();
-        }
-        entropy::encode_bulk(&residuals[range.start..end], search, out);
-    }
-    // Tables decode several times faster, which is worth a little.
-    if let Some(coded) =
-        adaptive.filter(|coded| coded.len() + coded.len() / 200 < out.len() - residuals_at)
+    let mark = (out.head.len(), out.bodies[0].len());
+    write_residuals(analysis, &pages, search, out);
+    if let [page] = &pages[..]
+        && search.uses(Stage::Context)
     {
-        out.truncate(residuals_at);
-        out.extend_from_slice(&coded);
-        out[kind_at] = ADAPTIVE;
+        let coded = code_adaptively(values, &analysis.residuals, model, &page.predicted);
+        let tabled = out.head.len() - mark.0 + out.bodies[0].len() - mark.1;
+        if coded.len() + coded.len() / ADAPTIVE_BAR < tabled {
+            out.head.truncate(mark.0);
+            out.head[kind_at] = ADAPTIVE;
+            out.bodies[0].truncate(mark.1);
+            out.bodies[0].extend_from_slice(&coded);
+        }
     }
-    Lifted { live, corrections: corrections.positions.len() }
 }
 
-fn with_ranges<W: Lane>(
-    segments: &[Segment<W>],
-) -> impl Iterator<Item = (&Segment<W>, Range<usize>)> {
-    let starts = [0].into_iter().chain(segments.iter().map(|segment| segment.end));
-    segments.iter().zip(starts).map(|(segment, start)| (segment, start..segment.end))
+fn page(all: &[Run], range: Range<usize>) -> Page {
+    let first = all.partition_point(|run| run.range().end <= range.start);
+    let inside = all[first..].iter().take_while(|run| (run.start as usize) < range.end);
+    let runs: Vec<Run> = inside.filter_map(|run| run.within(&range)).collect();
+    // The first value is stored as it is.
+    let predicted = clip(&runs::gaps(&runs, range.len()), 1..range.len()).collect();
+    Page { range, runs, predicted }
 }
 
-fn write_near_residuals<W: Lane>(values: &[W], runs: &[Run], search: Search, out: &mut Vec<u8>) {
-    let near = || runs.iter().filter(|run| run.is(kind::NEAR));
-    let mut residuals = Scratch::<W>::new(near().map(|run| run.len as usize).sum());
-    let mut start = 0;
-    vectorised!(for run in near() {
-        run.subtract(values, &mut residuals[start..]);
-        start += run.len as usize;
-    });
-    entropy::encode_bulk(&residuals, search, out);
+/// Adds a stream for each segment.
+fn write_residuals<W: Lane>(
+    column: &Analysis<W>,
+    pages: &[Page],
+    search: Search,
+    out: &mut Sheets,
+) {
+    let model = &column.model;
+    let longest = pages.iter().map(|page| page.range.len()).max().unwrap_or(0);
+    let mut early = Scratch::<W>::new(if pages.len() > 1 { longest } else { 0 });
+    for (number, whole) in model.segments_in(0..column.values.len()) {
+        let segment = &model.segments[number];
+        let reach = segment.ladder[segment.ladder.len() - 1].reach();
+        let (mut words, mut len, mut ends) = (Scratch::<W>::new(whole.len()), 0, Vec::new());
+        for Page { range, predicted, .. } in pages {
+            let local = |at: usize| at.clamp(range.start, range.end) - range.start;
+            let here = local(whole.start)..local(whole.end);
+            // Values near a page's start have fewer neighbours than they had in the column.
+            let settled =
+                if range.start == 0 { here.start } else { reach.clamp(here.start, here.end) };
+            for (predictor, part) in segment.rungs(here.start..settled) {
+                predictor.subtract(&column.values[range.clone()], part, segment.mask(), &mut early);
+            }
+            let residuals = &column.residuals[range.clone()];
+            for (source, part) in [(&*early, here.start..settled), (residuals, settled..here.end)] {
+                for span in clip(predicted, part) {
+                    words[len..len + span.len()].copy_from_slice(&source[span.clone()]);
+                    len += span.len();
+                }
+            }
+            ends.push(len);
+        }
+        entropy::write(&words[..len], &ends, search, out);
+    }
 }
 
-/// Writes the corrections of the values that are not fill values.
-fn write_corrections<W: Lane>(all: &Corrections<W>, live: &[Range<usize>], out: &mut Vec<u8>) {
-    let (mut gaps, mut amounts) = (Vec::new(), Vec::new());
-    let mut spans = live.iter().peekable();
-    let mut next = 0;
-    for (&position, &amount) in all.positions.iter().zip(&all.amounts) {
-        while spans.next_if(|span| span.end <= position as usize).is_some() {}
-        if spans.peek().is_some_and(|span| span.start <= position as usize) {
+fn write_near_residuals<W: Lane>(values: &[W], pages: &[Page], search: Search, out: &mut Sheets) {
+    let all = pages.iter().flat_map(|page| &page.runs).filter(|run| run.is(kind::NEAR));
+    let mut residuals = Scratch::<W>::new(all.map(|run| run.len as usize).sum());
+    let (mut end, mut ends) = (0, Vec::new());
+    for page in pages {
+        vectorised!(for run in &page.runs {
+            if run.is(kind::NEAR) {
+                run.subtract(&values[page.range.clone()], &mut residuals[end..]);
+                end += run.len as usize;
+            }
+        });
+        ends.push(end);
+    }
+    entropy::write(&residuals, &ends, search, out);
+}
+
+fn write_corrections<W: Lane>(
+    all: &Corrections<W>,
+    ends: &[usize],
+    search: Search,
+    out: &mut Sheets,
+) {
+    let (mut gaps, mut counts) = (Vec::new(), Vec::new());
+    for (page, body) in pieces(ends).zip(&mut out.bodies) {
+        let (first, mut next) = (gaps.len(), page.start as u32);
+        for &position in all.positions[first..].iter().take_while(|&&at| (at as usize) < page.end) {
             gaps.push(position - next);
-            amounts.push(amount);
             next = position + 1;
         }
+        if !page.is_empty() {
+            put_varint(body, gaps.len() - first);
+        }
+        counts.push(gaps.len());
     }
-    put_varint(out, gaps.len());
-    entropy::encode(&gaps, out);
-    entropy::encode(&amounts, out);
+    entropy::write(&gaps, &counts, search, out);
+    entropy::write(&all.amounts, &counts, search, out);
 }
 
 fn code_adaptively<W: Lane>(
@@ -135,15 +155,11 @@ fn code_adaptively<W: Lane>(
 ) -> Vec<u8> {
     let mut raw = Scratch::<u8>::new(size_of_val(values) + 8);
     let mut encoder = context::Encoder::new(values.len(), &mut raw);
-    for (segment, range) in with_ranges(&model.segments) {
+    for (number, range) in model.segments_in(0..values.len()) {
+        let shape = model.segments[number].shape();
         for span in clip(predicted, range) {
             vectorised!(for at in span {
-                encoder.put(
-                    at,
-                    values[at],
-                    values[at].wrapping_sub(residuals[at]),
-                    segment.shape(),
-                );
+                encoder.put(at, values[at], values[at].wrapping_sub(residuals[at]), shape);
             });
         }
     }

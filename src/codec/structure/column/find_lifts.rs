@@ -1,8 +1,9 @@
 //! Finds the lift of each stretch of a column, and applies it.
 
+use std::ops::Range;
+
 use super::lift::{Lift, Scale};
 use super::model::Piece;
-
 use crate::codec::parts::lane::{Lane, bit_mask, log2, vectorised};
 use crate::codec::search::{Search, Stage, jitter};
 
@@ -24,6 +25,19 @@ const SWITCH_GAIN: f64 = 1.5;
 pub struct Corrections<W> {
     pub positions: Vec<u32>,
     pub amounts: Vec<W>,
+}
+
+impl<W: Lane> Corrections<W> {
+    /// Drops those that lie outside the sorted `spans`.
+    pub fn keep_within(&mut self, spans: &[Range<usize>]) {
+        let mut spans = spans.iter().peekable();
+        let is_within = |&(&position, _): &(&u32, &W)| {
+            while spans.next_if(|span| span.end <= position as usize).is_some() {}
+            spans.peek().is_some_and(|span| span.start <= position as usize)
+        };
+        let kept = self.positions.iter().zip(&self.amounts).filter(is_within);
+        (self.positions, self.amounts) = kept.map(|(&at, &amount)| (at, amount)).unzip();
+    }
 }
 
 /// Replaces `values`, which were stored in `bits` bits, with their lifts.

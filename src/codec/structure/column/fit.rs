@@ -64,7 +64,7 @@ pub fn stencil<W: Lane>(
         }
     }
     taps.sort_by_key(|&(lag, _)| std::cmp::Reverse(lag));
-    Some(Stencil { centre: W::from_f64(centre).real(), taps, near })
+    Some(Stencil { centre: W::from_f64(centre).real(), bias: W::Real::default(), taps, near })
 }
 
 /// The middle of values that stay away from zero; zero for those that do not, since small values

@@ -1,5 +1,7 @@
 //! A column's header: how its values are lifted and predicted.
 
+use std::ops::Range;
+
 use super::lift::Lift;
 use super::predict::Predictor;
 use crate::codec::DecodeError;
@@ -10,6 +12,8 @@ use crate::codec::parts::wire::{put_varint, put_word};
 
 /// Each segment costs the decoder a table, so a payload may not ask for too many.
 const VALUES_PER_PART: usize = 64;
+/// The most predictors in a ladder.
+pub const MAX_RUNGS: usize = 4;
 
 /// A stretch with one lift. It starts where the last one ends.
 #[derive(Debug, Clone, Copy)]
@@ -18,7 +22,7 @@ pub struct Piece {
     pub lift: Lift,
 }
 
-/// A stretch with one predictor. It starts where the last one ends.
+/// A stretch with one ladder of predictors. It starts where the last one ends.
 #[derive(Debug, Clone)]
 pub struct Segment<W: Lane> {
     pub end: usize,
@@ -26,12 +30,28 @@ pub struct Segment<W: Lane> {
     pub shift: u32,
     /// The length of a grid's row, or zero.
     pub row: usize,
-    pub predictor: Predictor<W>,
+    /// From the shortest reach to the longest. A value takes the last whose neighbours all lie
+    /// in its page, or else the first.
+    pub ladder: Vec<Predictor<W>>,
 }
 
 impl<W: Lane> Segment<W> {
     pub fn mask(&self) -> W {
         W::MAX << self.shift
+    }
+
+    /// Each predictor, and the part of `range`, in a page's positions, that it serves.
+    pub fn rungs(
+        &self,
+        range: Range<usize>,
+    ) -> impl Iterator<Item = (&Predictor<W>, Range<usize>)> {
+        let mut start = range.start;
+        (1..).zip(&self.ladder).filter_map(move |(next, predictor)| {
+            let reach = self.ladder.get(next).map_or(usize::MAX, Predictor::reach);
+            let served = start..reach.clamp(start, range.end);
+            start = served.end;
+            (!served.is_empty()).then_some((predictor, served))
+        })
     }
 
     pub fn shape(&self) -> Shape {
@@ -43,13 +63,16 @@ pub struct Model<W: Lane> {
     pub fill: Option<W>,
     /// Whether any run is a copy.
     pub repeats: bool,
+    /// Whether any lift misses a value.
+    pub corrected: bool,
     pub pieces: Vec<Piece>,
     pub segments: Vec<Segment<W>>,
 }
 
 impl<W: Lane> Model<W> {
     pub fn write(&self, out: &mut Vec<u8>) {
-        out.push(u8::from(self.fill.is_some()) | u8::from(self.repeats) << 1);
+        let flags = [self.fill.is_some(), self.repeats, self.corrected].map(u8::from);
+        out.push(flags[0] | flags[1] << 1 | flags[2] << 2);
         if let Some(fill) = self.fill {
             put_word(out, fill);
         }
@@ -61,40 +84,84 @@ impl<W: Lane> Model<W> {
             put_varint(out, segment.end);
             out.push(segment.shift as u8);
             put_varint(out, segment.row);
-            segment.predictor.write(out);
+            out.push(segment.ladder.len() as u8);
+            segment.ladder.iter().for_each(|predictor| predictor.write(out));
         }
     }
 
-    /// Reads the header of a column of `len` values.
-    pub fn read(cursor: &mut Cursor<'_>, len: usize) -> Result<Self, DecodeError> {
-        let flags = cursor.varint(3)?;
+    /// Reads the header of a column of `len` values. In format 1 a segment has no `ladders`.
+    pub fn read(cursor: &mut Cursor<'_>, len: usize, ladders: bool) -> Result<Self, DecodeError> {
+        let flags = cursor.varint(7)?;
         let fill = (flags & 1 != 0).then(|| cursor.word()).transpose()?;
         let pieces =
             read_parts(cursor, len, |cursor, end| Ok(Piece { end, lift: Lift::read(cursor)? }))?;
         let segments = read_parts(cursor, len, |cursor, end| {
             let shift = cursor.varint(W::MANTISSA as usize)? as u32;
             let row = cursor.varint(len)?;
-            Ok(Segment { end, shift, row, predictor: Predictor::read(cursor, len)? })
+            let rungs = if ladders { cursor.positive(MAX_RUNGS)? } else { 1 };
+            let ladder = (0..rungs).map(|_| Predictor::read(cursor, len));
+            Ok(Segment { end, shift, row, ladder: ladder.collect::<Result<_, _>>()? })
         })?;
-        Ok(Self { fill, repeats: flags & 2 != 0, pieces, segments })
+        Ok(Self { fill, repeats: flags & 2 != 0, corrected: flags & 4 != 0, pieces, segments })
+    }
+
+    pub fn has_runs(&self) -> bool {
+        self.fill.is_some() || self.repeats
+    }
+
+    /// The number of each segment that has values in `page`, and those, in the page's positions.
+    pub fn segments_in(&self, page: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        parts_in(&self.segments, |segment| segment.end, page)
+    }
+
+    /// The same for pieces.
+    pub fn pieces_in(&self, page: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        parts_in(&self.pieces, |piece| piece.end, page)
+    }
+
+    /// About the bytes that it holds on the heap.
+    pub fn memory(&self) -> usize {
+        let predictors = self.segments.iter().flat_map(|segment| &segment.ladder);
+        let size = |predictor: &Predictor<W>| match predictor {
+            Predictor::Stencil(stencil) => size_of_val(predictor) + size_of_val(&*stencil.taps),
+            Predictor::Offset { .. } => size_of_val(predictor),
+        };
+        size_of_val(&*self.pieces)
+            + size_of_val(&*self.segments)
+            + predictors.map(size).sum::<usize>()
     }
 
     /// Words for what was found.
-    pub fn findings(&self) -> Vec<String> {
+    pub fn findings(&self, adaptive: bool) -> Vec<String> {
         let lifts = self.pieces.iter().filter_map(|piece| piece.lift.name());
         let mut words: Vec<String> = lifts.map(String::from).collect();
         words.extend(self.fill.map(|_| "fill value".into()));
         for segment in &self.segments {
-            if segment.row > 0 && segment.predictor.reach() >= segment.row {
+            let predictor = &segment.ladder[segment.ladder.len() - 1];
+            if segment.row > 0 && predictor.reach() >= segment.row {
                 words.push(format!("rows of {}", segment.row));
             }
-            if matches!(segment.predictor, Predictor::Stencil(_)) {
+            if matches!(predictor, Predictor::Stencil(_)) {
                 words.push("stencil".into());
             }
         }
         words.extend(self.repeats.then(|| "repeats".into()));
+        words.extend(adaptive.then(|| "context coding".into()));
         words
     }
+}
+
+fn parts_in<T>(
+    parts: &[T],
+    end_of: impl Fn(&T) -> usize,
+    page: Range<usize>,
+) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let (first, mut start) = (parts.partition_point(|part| end_of(part) <= page.start), 0);
+    (first..parts.len()).map_while(move |number| {
+        let range = start..end_of(&parts[number]).min(page.end) - page.start;
+        start = range.end;
+        (!range.is_empty()).then_some((number, range))
+    })
 }
 
 /// Reads parts, each behind its end, until one ends at `len`.

@@ -7,7 +7,9 @@ use std::ops::Range;
 
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
+use crate::codec::parts::entropy::Supply;
 use crate::codec::parts::lane::{Lane, vectorised};
+use crate::codec::parts::nudge::Nudge;
 use crate::codec::parts::wire::{put_varint, put_word};
 
 /// Lags up to this always have a weight, and the decoder keeps their values in registers.
@@ -18,6 +20,8 @@ pub const MAX_TAPS: usize = 48;
 const BLOCK: usize = 16;
 /// Values that the encoder predicts at once.
 const WIDE: usize = 64;
+/// Added to a stencil's first byte if it has a bias instead of a centre.
+const BIASED: u8 = 64;
 
 #[derive(Debug, Clone)]
 pub enum Predictor<W: Lane> {
@@ -29,10 +33,13 @@ pub enum Predictor<W: Lane> {
     Stencil(Stencil<W>),
 }
 
-/// `centre` plus a weighted sum of earlier values' distances from it.
+/// `centre` plus `bias` plus a weighted sum of earlier values' distances from `centre`.
+///
+/// One of the two is zero. A centre rounds less, and a bias is quicker.
 #[derive(Debug, Clone)]
 pub struct Stencil<W: Lane> {
     pub centre: W::Real,
+    pub bias: W::Real,
     /// Lags above `NEAR` with their weights, longest first.
     pub taps: Vec<(usize, W::Real)>,
     /// The weights of lags 1 to `NEAR`.
@@ -40,6 +47,18 @@ pub struct Stencil<W: Lane> {
 }
 
 impl<W: Lane> Stencil<W> {
+    pub fn is_centred(&self) -> bool {
+        W::from_real(self.centre) != W::ZERO
+    }
+
+    /// The same prediction but for rounding, with a bias for its centre.
+    pub fn biased(&self) -> Self {
+        let wide = |real| W::from_real(real).to_f64();
+        let weight: f64 = self.terms().map(|term| wide(term.1)).sum();
+        let bias = W::from_f64(wide(self.centre) * (1.0 - weight)).real();
+        Self { centre: W::Real::default(), bias, ..self.clone() }
+    }
+
     /// Every lag and weight, in the order of summing.
     #[inline(always)]
     fn terms(&self) -> impl Iterator<Item = (usize, W::Real)> {
@@ -55,7 +74,7 @@ impl<W: Lane> Stencil<W> {
     /// Adds the terms for `N` positions from `at`.
     #[inline(always)]
     fn add<const N: usize>(
-        &self,
+        centre: W::Real,
         sums: &mut [W::Real; N],
         values: &[W],
         at: usize,
@@ -63,15 +82,15 @@ impl<W: Lane> Stencil<W> {
     ) {
         let earlier = &values[at - term.0..][..N];
         for lane in 0..N {
-            sums[lane] = sums[lane] + term.1 * (earlier[lane].real() - self.centre);
+            sums[lane] = sums[lane] + term.1 * (earlier[lane].real() - centre);
         }
     }
 
     #[inline(always)]
     fn predict<const N: usize>(&self, values: &[W], at: usize) -> [W::Real; N] {
-        let mut sums = [W::Real::default(); N];
+        let mut sums = [self.bias; N];
         for term in self.terms() {
-            self.add(&mut sums, values, at, term);
+            Self::add(self.centre, &mut sums, values, at, term);
         }
         for sum in &mut sums {
             *sum = *sum + self.centre;
@@ -95,11 +114,11 @@ impl<W: Lane> Stencil<W> {
         let mut recent: [W::Real; NEAR] =
             std::array::from_fn(|back| values[range.start - 1 - back].real() - centre);
         for start in range.clone().step_by(BLOCK) {
-            let mut sums = [W::Real::default(); BLOCK];
+            let mut sums = [self.bias; BLOCK];
             for &term in far {
-                self.add(&mut sums, values, start, term);
+                Self::add(centre, &mut sums, values, start, term);
             }
-            for (at, mut sum) in (start..range.end).zip(sums) {
+            for (at, &(mut sum)) in (start..range.end).zip(&sums) {
                 for &(lag, weight) in close {
                     sum = sum + weight * (values[at - lag].real() - centre);
                 }
@@ -112,34 +131,46 @@ impl<W: Lane> Stencil<W> {
                     std::hint::cold_path();
                     prediction = std::hint::black_box(W::Real::default());
                 }
-                values[at] = source.value(at, W::from_real(prediction) & mask);
-                recent = [values[at].real() - centre, recent[0], recent[1]];
+                let value = source.real(at, prediction, (!PLAIN).then_some(mask));
+                values[at] = W::from_real(value);
+                recent = [value - centre, recent[0], recent[1]];
             }
         }
     }
 }
 
 /// Where a decoder's values come from.
-pub trait Source<W> {
+pub trait Source<W: Lane> {
     /// Whether it is so quick that special cases of predictors are worth their code.
     const QUICK: bool = false;
 
     /// The value at `at`, given its prediction.
     fn value(&mut self, at: usize, predicted: W) -> W;
+
+    /// The same for a float, of which only the bits in `mask` count.
+    #[inline(always)]
+    fn real(&mut self, at: usize, predicted: W::Real, mask: Option<W>) -> W::Real {
+        self.value(at, W::from_real(predicted) & mask.unwrap_or(W::MAX)).real()
+    }
 }
 
-/// The residuals of the positions from `start`, already decoded.
-pub struct Residuals<'a, W> {
-    pub residuals: &'a [W],
-    pub start: usize,
-}
+/// Adds a stream's words to the predictions.
+pub struct Residuals<S, N>(pub S, pub N);
 
-impl<W: Lane> Source<W> for Residuals<'_, W> {
+impl<W: Lane, S: Supply<W>, N: Nudge> Source<W> for Residuals<S, N> {
     const QUICK: bool = true;
 
     #[inline(always)]
-    fn value(&mut self, at: usize, predicted: W) -> W {
-        predicted.wrapping_add(self.residuals[at - self.start])
+    fn value(&mut self, _: usize, predicted: W) -> W {
+        predicted.wrapping_add(self.0.next_word())
+    }
+
+    #[inline(always)]
+    fn real(&mut self, _: usize, mut predicted: W::Real, mask: Option<W>) -> W::Real {
+        if let Some(mask) = mask {
+            predicted = self.1.keep_bits(predicted, mask);
+        }
+        self.1.add_bits(predicted, self.0.next_word())
     }
 }
 
@@ -243,9 +274,7 @@ impl<W: Lane> Predictor<W> {
                     values[at] = source.value(at, predicted);
                 }
             }
-            Self::Stencil(ref stencil)
-                if S::QUICK && mask == W::MAX && W::from_real(stencil.centre) == W::ZERO =>
-            {
+            Self::Stencil(ref stencil) if S::QUICK && mask == W::MAX && !stencil.is_centred() => {
                 stencil.restore::<true>(values, rest, mask, source);
             }
             Self::Stencil(ref stencil) => stencil.restore::<false>(values, rest, mask, source),
@@ -259,9 +288,11 @@ impl<W: Lane> Predictor<W> {
                 put_varint(out, *lag);
                 put_word(out, *addend);
             }
-            Self::Stencil(Stencil { centre, taps, near }) => {
-                out.push(1 + taps.len() as u8);
-                for &number in near.iter().chain([centre]) {
+            Self::Stencil(stencil @ Stencil { centre, bias, taps, near }) => {
+                let (form, constant) =
+                    if stencil.is_centred() { (0, centre) } else { (BIASED, bias) };
+                out.push(form + 1 + taps.len() as u8);
+                for &number in near.iter().chain([constant]) {
                     put_word(out, W::from_real(number));
                 }
                 for &(lag, weight) in taps {
@@ -274,11 +305,17 @@ impl<W: Lane> Predictor<W> {
 
     /// Reads the predictor of a column of `len` values.
     pub fn read(cursor: &mut Cursor<'_>, len: usize) -> Result<Self, DecodeError> {
-        let Some(count) = cursor.varint(1 + MAX_TAPS)?.checked_sub(1) else {
+        let form = cursor.byte()?;
+        let count = usize::from(form & !BIASED).wrapping_sub(1);
+        if form == 0 {
             return Ok(Self::Offset { lag: cursor.varint(len)?, addend: cursor.word()? });
-        };
+        } else if count > MAX_TAPS {
+            return Err(DecodeError("unknown predictor"));
+        }
         let mut number = || cursor.word().map(W::real);
-        let (near, centre) = ([number()?, number()?, number()?], number()?);
+        let (near, constant) = ([number()?, number()?, number()?], number()?);
+        let zero = W::Real::default();
+        let (centre, bias) = if form & BIASED == 0 { (constant, zero) } else { (zero, constant) };
         let (mut taps, mut limit) = (Vec::with_capacity(count), len);
         for _ in 0..count {
             let lag = cursor.varint(limit)?;
@@ -288,7 +325,7 @@ impl<W: Lane> Predictor<W> {
             taps.push((lag, cursor.word::<W>()?.real()));
             limit = lag - 1;
         }
-        Ok(Self::Stencil(Stencil { centre, taps, near }))
+        Ok(Self::Stencil(Stencil { centre, bias, taps, near }))
     }
 }
 

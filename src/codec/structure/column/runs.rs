@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use crate::codec::search::jitter;
-
+use crate::codec::DecodeError;
 use crate::codec::parts::lane::{Lane, bit_mask, vectorised};
+use crate::codec::parts::scratch::Scratch;
+use crate::codec::search::jitter;
 
 /// The most runs in a column, which bounds the memory that a payload can ask for.
 pub const MAX_RUNS: usize = 1 << 20;
@@ -15,9 +16,13 @@ pub mod kind {
     pub const MIRRORED: u32 = 1;
     /// Each value has a residual from its source.
     pub const NEAR: u32 = 2;
-    /// The values are the fill value. To predictors they look like the value before them.
+    /// The values are the fill value. To predictors they look like the value before them,
+    /// or at the start of a page like its first.
     pub const FILL: u32 = 4;
 }
+
+/// Added to a stored kind: the distance is that of the last run that had one.
+pub const SAME_DISTANCE: u32 = 8;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Run {
@@ -35,6 +40,26 @@ impl Run {
 
     pub fn is(self, kind: u32) -> bool {
         self.kind & kind != 0
+    }
+
+    /// Where the value at `at` is copied from.
+    pub fn source(self, at: usize) -> usize {
+        let (origin, step) = ((self.start - self.distance) as usize, at - self.start as usize);
+        if self.is(kind::MIRRORED) { origin - step } else { origin + step }
+    }
+
+    /// What a page can keep of it, in the page's own positions.
+    pub fn within(self, page: &Range<usize>) -> Option<Self> {
+        let (first, last) = (page.start as u32, page.end as u32);
+        let (mut start, mut end) = (self.start.max(first), last.min(self.start + self.len));
+        if self.is(kind::MIRRORED) {
+            // The sources run backwards from the origin.
+            let sources = (self.start - self.distance + 1).saturating_sub(first);
+            end = end.min(self.start + sources);
+        } else {
+            start = start.max(first + self.distance);
+        }
+        (start < end).then(|| Self { start: start - first, len: end - start, ..self })
     }
 
     /// Writes each value less its source to the start of `residuals`.
@@ -58,7 +83,7 @@ impl Run {
     pub fn restore<W: Lane>(self, values: &mut [W]) {
         let range = self.range();
         if self.is(kind::FILL) || (self.kind == 0 && self.distance == 1) {
-            let before = range.start.checked_sub(1).map_or(W::ZERO, |at| values[at]);
+            let before = values[range.start.saturating_sub(1)];
             return values[range].fill(before);
         }
         let residual = if self.is(kind::NEAR) { W::MAX } else { W::ZERO };
@@ -79,6 +104,41 @@ impl Run {
             }
         }
     }
+}
+
+/// Reads `count` runs, which all lie in a page of `len` values and copy only from within it.
+/// `stream` gives so many of their kinds, gaps, lengths or distances, for 0 to 3.
+pub fn read(
+    count: usize,
+    len: usize,
+    mut stream: impl FnMut(usize, usize) -> Result<Scratch<u32>, DecodeError>,
+) -> Result<Vec<Run>, DecodeError> {
+    let (kinds, gaps, lens) = (stream(0, count)?, stream(1, count)?, stream(2, count)?);
+    let has_distance = |kind: u32| kind & (kind::FILL | SAME_DISTANCE) == 0;
+    let distances = kinds.iter().filter(|&&kind| has_distance(kind)).count();
+    let distances = stream(3, distances)?;
+    let mut distances = distances.iter();
+    let mut runs = Vec::with_capacity(count);
+    let (mut end, mut distance) = (0, 0);
+    for ((&kind, &gap), &extra) in kinds.iter().zip(gaps.iter()).zip(lens.iter()) {
+        if has_distance(kind) {
+            distance = distances.next().copied().unwrap_or(0);
+        }
+        let start = end + u64::from(gap);
+        end = start + u64::from(extra) + 1;
+        let back = u64::from(distance) + if kind & kind::MIRRORED == 0 { 0 } else { extra.into() };
+        let copies = kind & !SAME_DISTANCE < kind::FILL && distance > 0 && back <= start;
+        if end > len as u64 || !(copies || kind == kind::FILL) {
+            return Err(DecodeError("run outside its column"));
+        }
+        runs.push(Run {
+            start: start as u32,
+            len: extra + 1,
+            distance,
+            kind: kind & !SAME_DISTANCE,
+        });
+    }
+    Ok(runs)
 }
 
 /// The spans of a column of `len` values that no run covers.

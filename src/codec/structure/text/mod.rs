@@ -3,21 +3,22 @@
 //! Each number is split into its value and its style, which includes the text before it. Values
 //! go through the column codec. Whatever is odd stays as text and goes through zstd.
 
+mod binary;
+pub mod paged;
 mod scale;
 mod style;
 mod survey;
+mod take_apart;
 mod token;
 
-use std::collections::HashMap;
-
 use self::scale::Scale;
-use self::style::{Habit, LITERAL, Page, STARTS_LINE, Style, VERBATIM};
-use self::survey::{Survey, spaces_before, survey};
-use self::token::{Token, Tokens};
+use self::style::{LITERAL, Output, STARTS_LINE, Style, VERBATIM};
+use self::survey::survey;
+use self::take_apart::Parts;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::scratch::Scratch;
-use crate::codec::parts::wire::{put_block, put_varint};
+use crate::codec::parts::wire::put_varint;
 use crate::codec::search::{Search, Stage};
 use crate::codec::structure::column;
 use crate::codec::{DecodeError, general};
@@ -34,90 +35,14 @@ fn next_place(place: usize, starts_line: bool) -> usize {
     if starts_line { 0 } else { (place + 1).min(MAX_COLUMNS - 1) }
 }
 
-/// A text, taken apart.
-struct Parts<'a> {
-    styles: Vec<(Style, &'a [u8])>,
-    index: HashMap<(Style, &'a [u8]), u32>,
-    /// For each place in a line, the styles of the numbers that come next after it.
-    choices: Vec<Vec<u32>>,
-    /// For each column, its numbers' first and second words.
-    words: Vec<(Vec<u64>, Vec<u32>)>,
-    literals: Vec<u8>,
-}
+/// A style, and the text before its numbers with that text's length.
+type Spelling = (Style, [u8; MAX_PREFIX], usize);
+/// A column's scale, and its numbers' first and second words.
+type Numbers = (Scale, Scratch<u64>, Scratch<u32>);
 
-impl<'a> Parts<'a> {
-    fn new(text: &'a [u8], survey: &Survey) -> Self {
-        let mut parts = Self {
-            styles: Vec::new(),
-            index: HashMap::new(),
-            choices: vec![Vec::new(); MAX_COLUMNS],
-            words: vec![Default::default(); survey.scales.len()],
-            literals: Vec::new(),
-        };
-        let (mut place, mut end) = (0, 0);
-        vectorised!(for token in (Tokens { text, at: 0 }) {
-            let before = place;
-            place = next_place(before, token.starts_line);
-            let column = place.min(survey.scales.len() - 1);
-            parts.add(&token, text, before, column, (survey.scales[column], survey.habits[column]));
-            end = token.end;
-        });
-        parts.literals.extend_from_slice(&text[end..]);
-        parts
-    }
-
-    #[inline(always)]
-    fn add(
-        &mut self,
-        token: &Token,
-        text: &'a [u8],
-        before: usize,
-        column: usize,
-        (scale, habit): (Scale, Habit),
-    ) {
-        let modelled = token
-            .value
-            .filter(|_| self.styles.len() < MAX_STYLES - 2)
-            .and_then(|value| Some((Style::of(token, value, text, habit)?, scale.pack(value)?)));
-        let (mut style, mut prefix) = (Style::verbatim(), &text[token.gap..token.end]);
-        if let Some((spelling, (word, rest))) = modelled {
-            let spaces = if habit.aligned { spaces_before(token, text).min(128) } else { 0 };
-            (style, prefix) = (spelling, &text[token.gap..token.start - spaces]);
-            style.width = if habit.aligned { (spaces + token.end - token.start) as u8 } else { 0 };
-            self.words[column].0.push(word);
-            if scale.is_long() {
-                self.words[column].1.push(rest);
-            }
-        }
-        style.flags |= if token.starts_line { STARTS_LINE } else { 0 };
-        let is_same = |&id: &u32| {
-            let (known, known_prefix) = self.styles[id as usize];
-            known == style && known_prefix.iter().eq(prefix)
-        };
-        let id = self.choices[before]
-            .last()
-            .copied()
-            .filter(is_same)
-            .unwrap_or_else(|| self.look_up(style, prefix));
-        self.choices[before].push(id);
-    }
-
-    fn look_up(&mut self, mut style: Style, mut prefix: &'a [u8]) -> u32 {
-        if let Some(&id) = self.index.get(&(style, prefix)) {
-            return id;
-        }
-        if style.has(VERBATIM)
-            || prefix.len() > MAX_PREFIX
-            || self.styles.len() >= STYLES_WITH_PREFIX
-        {
-            put_block(&mut self.literals, std::mem::take(&mut prefix));
-            style.flags |= LITERAL;
-        }
-        *self.index.entry((style, prefix)).or_insert_with(|| {
-            self.styles.push((style, prefix));
-            self.styles.len() as u32 - 1
-        })
-    }
+/// Numbers are at least a digit and a separator each.
+fn most_numbers(len: usize) -> usize {
+    len / 2 + 1
 }
 
 pub fn encode(text: &[u8], search: Search, out: &mut Vec<u8>) {
@@ -132,16 +57,20 @@ pub fn encode(text: &[u8], search: Search, out: &mut Vec<u8>) {
     let places = parts.choices.iter().take_while(|choices| !choices.is_empty());
     out.push(places.clone().count() as u8);
     places.for_each(|choices| put_column(choices, search.without(Stage::Stencil), out));
+    put_packed(&[parts.style_list(), parts.literals].concat(), search, out);
+}
 
-    let mut rest = Vec::new();
-    put_varint(&mut rest, parts.styles.len());
-    for (style, prefix) in parts.styles {
-        rest.extend(style.to_bytes());
-        put_block(&mut rest, prefix);
-    }
-    rest.extend(parts.literals);
-    put_varint(out, rest.len());
-    general::zstd::encode(&rest, search, out);
+/// Appends bytes through zstd. Nothing may follow them.
+fn put_packed(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
+    put_varint(out, bytes.len());
+    general::zstd::encode(bytes, search, out);
+}
+
+/// Reads the styles or literals of `len` bytes of text.
+fn take_packed(cursor: &mut Cursor<'_>, len: usize) -> Result<Scratch<u8>, DecodeError> {
+    let mut bytes =
+        Scratch::new(cursor.varint(2 * len + 64 * STYLES_WITH_PREFIX + 8 * MAX_STYLES)?);
+    general::zstd::decode(std::mem::take(&mut cursor.0), &mut bytes).map(|()| bytes)
 }
 
 fn put_column<W: Lane>(words: &[W], search: Search, out: &mut Vec<u8>) {
@@ -166,8 +95,7 @@ fn take_column<W: Lane>(
 
 pub fn decode(payload: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
     let mut cursor = Cursor(payload);
-    // Numbers are at least a digit and a separator each.
-    let mut budgets = [out.len() / 2 + 1; 3];
+    let mut budgets = [most_numbers(out.len()); 3];
     let mut columns = Vec::new();
     for _ in 0..cursor.positive(MAX_COLUMNS)? {
         let scale = Scale::from_byte(cursor.byte()?)?;
@@ -178,67 +106,85 @@ pub fn decode(payload: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
     let choices = places
         .map(|_| take_column::<u32>(&mut cursor, &mut budgets[2]))
         .collect::<Result<Vec<_>, _>>()?;
-    let mut rest = Scratch::<u8>::new(
-        cursor.varint(2 * out.len() + 64 * STYLES_WITH_PREFIX + 8 * MAX_STYLES)?,
-    );
-    general::zstd::decode(cursor.0, &mut rest)?;
-
+    let rest = take_packed(&mut cursor, out.len())?;
     let mut literals = Cursor(&rest);
+    rebuild(&columns, &choices, &read_styles(&mut literals)?, literals, 0, out)
+}
+
+fn read_styles(cursor: &mut Cursor<'_>) -> Result<Vec<Spelling>, DecodeError> {
     let mut styles = Vec::new();
-    for _ in 0..literals.varint(MAX_STYLES)? {
-        let style = Style::from_bytes(literals.take(Style::BYTES)?)?;
-        let len = literals.varint(MAX_PREFIX)?;
+    for _ in 0..cursor.varint(MAX_STYLES)? {
+        let style = Style::from_bytes(cursor.take(Style::BYTES)?)?;
+        let len = cursor.varint(MAX_PREFIX)?;
         let mut prefix = [0; MAX_PREFIX];
-        prefix[..len].copy_from_slice(literals.take(len)?);
+        prefix[..len].copy_from_slice(cursor.take(len)?);
         styles.push((style, prefix, len));
     }
-    let mut page = Page { bytes: out, at: 0 };
+    Ok(styles)
+}
+
+/// Fills `out` with text that follows a number at `place` in its line.
+fn rebuild(
+    columns: &[Numbers],
+    choices: &[Scratch<u32>],
+    styles: &[Spelling],
+    mut literals: Cursor<'_>,
+    mut place: usize,
+    out: &mut [u8],
+) -> Result<(), DecodeError> {
+    let mut output = Output { bytes: out, at: 0 };
     let mut columns: Vec<_> =
         columns.iter().map(|(scale, words, rests)| (*scale, words.iter(), rests.iter())).collect();
     let mut choices: Vec<_> = choices.iter().map(|choices| choices.iter()).collect();
     let total: usize = choices.iter().map(ExactSizeIterator::len).sum();
     let rebuilt = vectorised!({
-        let mut place = 0;
         for _ in 0..total {
             let (style, prefix, len) = styles.get(*choices.get_mut(place)?.next()? as usize)?;
             if style.has(LITERAL) {
                 let literal = literals.block().ok()?;
-                page.put(literal, literal.len())?;
+                output.put(literal, literal.len())?;
             }
-            page.put(prefix, *len)?;
+            output.put(prefix, *len)?;
             place = next_place(place, style.has(STARTS_LINE));
             if !style.has(VERBATIM) {
                 let column = place.min(columns.len() - 1);
                 let (scale, words, rests) = &mut columns[column];
                 style.spell(
                     scale.unpack(*words.next()?, rests.next().copied().unwrap_or(0))?,
-                    &mut page,
+                    &mut output,
                 )?;
             }
         }
-        page.put(literals.0, literals.0.len())
+        output.put(literals.0, literals.0.len())
     });
     rebuilt
-        .filter(|()| page.at == page.bytes.len())
+        .filter(|()| output.at == output.bytes.len())
         .ok_or(DecodeError("numbers and text do not add up"))
 }
 
 pub fn findings(payload: &[u8], len: usize) -> Result<Vec<String>, DecodeError> {
     let mut cursor = Cursor(payload);
-    let columns = cursor.positive(MAX_COLUMNS)?;
-    let mut words = vec![format!(
-        "text with {columns} column{} of numbers",
-        if columns == 1 { "" } else { "s" }
-    )];
-    for _ in 0..columns {
-        cursor.byte()?;
+    let mut columns = Vec::new();
+    for _ in 0..cursor.positive(MAX_COLUMNS)? {
+        let (scale, mut words) = (Scale::from_byte(cursor.byte()?)?, Vec::new());
         if let count @ 1.. = cursor.varint(len)? {
-            words.extend(column::findings::<u64>(&mut cursor, count)?);
+            words = column::findings::<u64>(&mut cursor, count)?;
         }
         if let count @ 1.. = cursor.varint(len)? {
             column::findings::<u32>(&mut cursor, count)?;
         }
+        columns.push((scale, words));
     }
-    words.retain(|word| word != "integers" && word != "constant");
-    Ok(words)
+    Ok(findings_of(columns))
+}
+
+/// Words for a text, given those for each column.
+fn findings_of(columns: Vec<(Scale, Vec<String>)>) -> Vec<String> {
+    let plural = if columns.len() == 1 { "" } else { "s" };
+    let mut words = vec![format!("text with {} column{plural} of numbers", columns.len())];
+    for (scale, found) in columns {
+        words.extend(matches!(scale, Scale::Binary { .. }).then(|| "printed floats".into()));
+        words.extend(found.into_iter().filter(|word| word != "integers" && word != "constant"));
+    }
+    words
 }

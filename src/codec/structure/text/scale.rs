@@ -1,5 +1,6 @@
 //! Turns a column's decimal numbers into words that the column codec can predict.
 
+use super::binary;
 use super::token::{Decimal, MAX_DIGITS, POWERS};
 use crate::codec::DecodeError;
 use crate::codec::parts::lane::Lane;
@@ -16,6 +17,9 @@ pub enum Scale {
     /// Numbers with at most this many significant digits, as `%g` and `%e` give. The word counts
     /// them in order of size, under a sign bit, as a float's bits do.
     Significant(u32),
+    /// Floats with so many significant bits, printed to so many digits, or with 0 to as few as tell
+    /// them apart. The word is the float, as a double.
+    Binary { precision: u32, digits: u32 },
 }
 
 impl Scale {
@@ -31,6 +35,11 @@ impl Scale {
                 let size = value.digits_at(-(decimals as i32)).filter(|&size| size < u64::SIGN)?;
                 // The complement keeps minus zero apart from zero.
                 Some((if value.negative { !size } else { size }, 0))
+            }
+            Self::Binary { precision, .. } => {
+                let word = binary::parse(value, precision)?;
+                let spelt = self.unpack(word, 0)?;
+                (spelt.digits_at(value.power) == Some(value.digits)).then_some((word, 0))
             }
             Self::Significant(_) if value.digits == 0 => Some((u64::from(value.negative) << 63, 0)),
             Self::Significant(digits) => {
@@ -52,6 +61,8 @@ impl Scale {
                 let digits = if negative { !word } else { word };
                 Some(Decimal { negative, digits, power: -(decimals as i32) })
             }
+            Self::Binary { precision, digits: 0 } => binary::print_shortest(word, precision),
+            Self::Binary { digits, .. } => binary::print(word, digits),
             Self::Significant(_) if word << 1 == 0 => {
                 Some(Decimal { negative, digits: 0, power: 0 })
             }
@@ -77,13 +88,21 @@ impl Scale {
         match self {
             Self::Decimals(decimals) => decimals as u8,
             Self::Significant(digits) => 0x80 | digits as u8,
+            Self::Binary { precision: f64::MANTISSA_DIGITS, digits } => 0xa0 | digits as u8,
+            Self::Binary { digits, .. } => 0xc0 | digits as u8,
         }
     }
 
     pub fn from_byte(byte: u8) -> Result<Self, DecodeError> {
-        match (byte >> 7, u32::from(byte & 0x7f)) {
-            (0, decimals) => Ok(Self::Decimals(decimals)),
-            (_, digits @ 1..=MAX_DIGITS) => Ok(Self::Significant(digits)),
+        match (byte >> 5, u32::from(byte & 0x1f)) {
+            (0..4, _) => Ok(Self::Decimals(byte.into())),
+            (4, digits @ 1..=MAX_DIGITS) => Ok(Self::Significant(digits)),
+            (5, digits @ ..=MAX_DIGITS) => {
+                Ok(Self::Binary { precision: f64::MANTISSA_DIGITS, digits })
+            }
+            (6, digits @ ..=MAX_DIGITS) => {
+                Ok(Self::Binary { precision: f32::MANTISSA_DIGITS, digits })
+            }
             _ => Err(DecodeError("bad number scale")),
         }
     }

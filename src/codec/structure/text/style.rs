@@ -103,7 +103,7 @@ impl Style {
 
     /// Appends `value`, unless it takes more digits than any token has.
     #[inline(always)]
-    pub fn spell(self, value: Decimal, out: &mut Page<'_>) -> Option<()> {
+    pub fn spell(self, value: Decimal, out: &mut Output<'_>) -> Option<()> {
         let count = value.digit_count();
         let scientific = self.letter != 0 && value.digits != 0;
         let exponent =
@@ -168,12 +168,12 @@ fn eight_digits(number: u64) -> u64 {
 }
 
 /// The text being rebuilt.
-pub struct Page<'a> {
+pub struct Output<'a> {
     pub bytes: &'a mut [u8],
     pub at: usize,
 }
 
-impl Page<'_> {
+impl Output<'_> {
     /// Appends the first `len` bytes of `source`, if there is room.
     #[inline(always)]
     pub fn put(&mut self, source: &[u8], len: usize) -> Option<()> {

@@ -8,6 +8,9 @@ use crate::codec::parts::entropy;
 
 const WINDOWS: usize = 8;
 const WINDOW: usize = 2048;
+/// Numbers are taken for printed floats unless more than one in so many are not. Each of those
+/// stays as text.
+const MISSES: usize = 50;
 
 /// How to take a text apart.
 pub struct Survey {
@@ -70,7 +73,7 @@ fn nearly_all(measures: impl Iterator<Item = i32>) -> i32 {
     *measures.select_nth_unstable(last - last / 64).1
 }
 
-fn scale(column: &[Seen]) -> Scale {
+fn decimal_scale(column: &[Seen]) -> Scale {
     let values: Vec<Decimal> = column
         .iter()
         .map(|number| number.value.trimmed())
@@ -91,6 +94,24 @@ fn scale(column: &[Seen]) -> Scale {
     }
 }
 
+/// Floats, if they were printed to more digits than they hold, or else `decimal_scale`.
+fn scale(column: &[Seen]) -> Scale {
+    let values = || column.iter().map(|number| number.value);
+    let digits = nearly_all(values().map(|value| value.trimmed().digit_count())) as u32;
+    let written = nearly_all(values().map(Decimal::digit_count)) as u32;
+    // A float of these kinds needs so many digits, and fewer cost less as they are.
+    let kinds = [(f32::MANTISSA_DIGITS, 8), (f64::MANTISSA_DIGITS, 16)];
+    let kinds = kinds.into_iter().filter(|&(_, least)| digits >= least);
+    let printed = |(precision, _)| [written, 0].map(|digits| Scale::Binary { precision, digits });
+    let holds = |scale: &Scale| {
+        let mut misses = values().filter(|&value| scale.pack(value).is_none());
+        misses.nth(column.len() / MISSES).is_none()
+    };
+    let decimal = decimal_scale(column);
+    let gains = |scale: &Scale| digits > 16 || cost(column, *scale) < cost(column, decimal);
+    kinds.flat_map(printed).filter(holds).find(gains).unwrap_or(decimal)
+}
+
 /// About the bits that a column takes if each number is predicted by the one before, or by none.
 fn cost(column: &[Seen], scale: Scale) -> f64 {
     let words: Vec<u64> =
@@ -98,7 +119,8 @@ fn cost(column: &[Seen], scale: Scale) -> f64 {
     let typical = words.get(words.len() / 2).copied().unwrap_or(0);
     let steps = entropy::estimate(words.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])));
     let offsets = entropy::estimate(words.iter().map(|word| word.wrapping_sub(typical)));
-    steps.min(offsets) * words.len() as f64 + 128.0 * (column.len() - words.len()) as f64
+    let rest = if scale.is_long() { 10.0 } else { 0.0 };
+    (steps.min(offsets) + rest) * words.len() as f64 + 128.0 * (column.len() - words.len()) as f64
 }
 
 fn habit(column: &[Seen]) -> Habit {

@@ -1,0 +1,40 @@
+//! Where an encoder writes while it makes several pages at once.
+
+use std::ops::Range;
+
+/// What the pages share, and the body of each.
+#[derive(Default)]
+pub struct Sheets {
+    pub head: Vec<u8>,
+    pub bodies: Vec<Vec<u8>>,
+}
+
+impl Sheets {
+    pub fn new(pages: usize) -> Self {
+        Self { head: Vec::new(), bodies: vec![Vec::new(); pages] }
+    }
+
+    pub fn size(&self) -> usize {
+        self.head.len() + self.bodies.iter().map(Vec::len).sum::<usize>()
+    }
+
+    /// Adds what `other`, which has as many pages, has for each.
+    pub fn append(&mut self, other: &Self) {
+        self.head.extend_from_slice(&other.head);
+        self.bodies
+            .iter_mut()
+            .zip(&other.bodies)
+            .for_each(|(body, more)| body.extend_from_slice(more));
+    }
+
+    /// Appends the head, and then the bodies.
+    pub fn join(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.head);
+        self.bodies.iter().for_each(|body| out.extend_from_slice(body));
+    }
+}
+
+/// The ranges that lie end to end from zero, given where each ends.
+pub fn pieces(ends: &[usize]) -> impl Iterator<Item = Range<usize>> + Clone {
+    [0].iter().chain(ends).zip(ends).map(|(&start, &end)| start..end)
+}

@@ -1,0 +1,165 @@
+//! What the pages of a column share, parsed.
+
+use super::decode::{Opener, Page, near_len};
+use super::model::Model;
+use super::run_list::RunBooks;
+use super::{ADAPTIVE, CONSTANT, DICTIONARY, Nesting, TABLES, dictionary};
+use crate::codec::DecodeError;
+use crate::codec::parts::cursor::Cursor;
+use crate::codec::parts::entropy::{Book, Budget};
+use crate::codec::parts::lane::Lane;
+use crate::codec::parts::scratch::Scratch;
+
+pub struct Head<W: Lane> {
+    /// The values in all the pages.
+    len: usize,
+    form: Form<W>,
+}
+
+enum Form<W: Lane> {
+    Plain(Plain<W>),
+    Dictionary { distinct: Vec<W>, ranks: Plain<u32> },
+}
+
+enum Plain<W: Lane> {
+    Constant(W),
+    Modelled(Box<Modelled<W>>),
+}
+
+struct Modelled<W: Lane> {
+    model: Model<W>,
+    runs: Option<RunBooks>,
+    near: Book<W>,
+    corrections: (Book<u32>, Book<W>),
+    /// For each segment, or `None` if residuals are context coded.
+    residuals: Option<Vec<Book<W>>>,
+}
+
+impl<W: Lane> Head<W> {
+    /// Reads the head of a column of `len` values, at least one.
+    pub fn read(
+        cursor: &mut Cursor<'_>,
+        len: usize,
+        budget: &mut Budget,
+    ) -> Result<Self, DecodeError> {
+        Self::read_at(Nesting::Outer, cursor, len, budget)
+    }
+
+    pub(super) fn read_at(
+        nesting: Nesting,
+        cursor: &mut Cursor<'_>,
+        len: usize,
+        budget: &mut Budget,
+    ) -> Result<Self, DecodeError> {
+        if cursor.0.first() != Some(&DICTIONARY) {
+            return Ok(Self { len, form: Form::Plain(Plain::read(nesting, cursor, len, budget)?) });
+        }
+        cursor.byte()?;
+        let mut distinct = vec![W::ZERO; cursor.positive(len)?];
+        let list = Plain::read(Nesting::Inner, cursor, distinct.len(), &mut Budget::default())?;
+        list.decode(cursor, 0, &mut distinct)?;
+        budget.used += size_of_val(&*distinct);
+        let ranks = Plain::read(nesting, cursor, len, budget)?;
+        Ok(Self { len, form: Form::Dictionary { distinct, ranks } })
+    }
+
+    /// Fills `values`, which lie from `start` on in the column, from a page.
+    pub fn decode(
+        &self,
+        body: &mut Cursor<'_>,
+        start: usize,
+        values: &mut [W],
+    ) -> Result<(), DecodeError> {
+        match &self.form {
+            _ if start + values.len() > self.len => Err(DecodeError("a page beyond its column")),
+            _ if values.is_empty() => Ok(()),
+            Form::Plain(plain) => plain.decode(body, start, values),
+            Form::Dictionary { distinct, ranks: plain } => {
+                let mut ranks = Scratch::<u32>::new(values.len());
+                plain.decode(body, start, &mut ranks)?;
+                dictionary::look_up(distinct, &ranks, values)
+            }
+        }
+    }
+
+    /// Reads `len` values that `Plan::write_placed` wrote.
+    pub fn decode_placed(
+        &self,
+        body: &mut Cursor<'_>,
+        len: usize,
+    ) -> Result<Scratch<W>, DecodeError> {
+        let is_placed = len > 0 && !matches!(self.form, Form::Plain(Plain::Constant(_)));
+        let start = if is_placed { body.varint(self.len)? } else { 0 };
+        let mut values = Scratch::new(len);
+        self.decode(body, start, &mut values).map(|()| values)
+    }
+
+    /// Words for what was found.
+    pub fn findings(&self) -> Vec<String> {
+        match &self.form {
+            Form::Plain(plain) => plain.findings(),
+            Form::Dictionary { ranks, .. } => dictionary::findings(ranks.findings()),
+        }
+    }
+}
+
+impl<W: Lane> Plain<W> {
+    fn read(
+        nesting: Nesting,
+        cursor: &mut Cursor<'_>,
+        len: usize,
+        budget: &mut Budget,
+    ) -> Result<Self, DecodeError> {
+        let kind = match cursor.byte()? {
+            CONSTANT => return cursor.word().map(Self::Constant),
+            kind @ (TABLES | ADAPTIVE) => kind,
+            _ => return Err(DecodeError("unknown kind of column")),
+        };
+        let model = Model::read(cursor, len, true)?;
+        if model.has_runs() && nesting == Nesting::Inner {
+            return Err(DecodeError("runs in a column that may have none"));
+        }
+        budget.used += size_of::<Modelled<W>>() + model.memory();
+        let runs = model.has_runs().then(|| RunBooks::read(cursor, len, budget)).transpose()?;
+        let near = if model.repeats { Book::read(cursor, budget)? } else { Book::Zeros };
+        let corrections = match model.corrected {
+            true => (Book::read(cursor, budget)?, Book::read(cursor, budget)?),
+            false => (Book::Zeros, Book::Zeros),
+        };
+        let books = model.segments.iter().map(|_| Book::read(cursor, budget));
+        let residuals = (kind == TABLES).then(|| books.collect()).transpose()?;
+        Ok(Self::Modelled(Box::new(Modelled { model, runs, near, corrections, residuals })))
+    }
+
+    fn decode(
+        &self,
+        body: &mut Cursor<'_>,
+        start: usize,
+        values: &mut [W],
+    ) -> Result<(), DecodeError> {
+        let Modelled { model, runs, near, corrections, residuals } = match self {
+            Self::Modelled(modelled) => &**modelled,
+            &Self::Constant(value) => {
+                values.fill(value);
+                return Ok(());
+            }
+        };
+        let first = Some(body.word()?);
+        let runs =
+            runs.as_ref().map_or(Ok(Vec::new()), |books| books.decode(body, values.len()))?;
+        let near = near.decode(body, near_len(&runs))?;
+        let count = if model.corrected { body.varint(values.len())? } else { 0 };
+        let corrections = (corrections.0.decode(body, count)?, corrections.1.decode(body, count)?);
+        let books = residuals.as_deref().unwrap_or_default();
+        let open: Opener<'_, '_, W> = &|body, segment, count| books[segment].open(body, count);
+        let page = Page { model, start, first, runs, near, corrections };
+        page.rebuild(body, residuals.is_some().then_some(open), values)
+    }
+
+    fn findings(&self) -> Vec<String> {
+        match self {
+            Self::Constant(_) => vec!["constant".into()],
+            Self::Modelled(modelled) => modelled.model.findings(modelled.residuals.is_none()),
+        }
+    }
+}
