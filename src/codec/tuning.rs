@@ -26,6 +26,9 @@ table! {
     paged: bool = [true, true, false];
     /// The places in 64 KiB at which a page may end.
     places_per_page: usize = [4, 16, 1];
+    /// The share of its size that it is worth paying to avoid a page of 128, 192, 512 and 1,024 KiB.
+    /// Larger shares give quicker reads and larger files.
+    long_page_prices: [f32; 4] = [[0.01, 0.03, 0.06, 0.07], [0.01, 0.03, 0.06, 0.07], [0.0; 4]];
     /// Whether each chunk is decoded and compared before it is stored.
     checked: bool = [false, true, true];
     /// Whether numbers in text are parsed.
@@ -130,7 +133,7 @@ table! {
     /// The groups sampled to choose between bit-packing and tANS.
     packing_sample: usize = [12, 32, 32];
     /// How many times larger bit-packing may be, for being five times as quick.
-    packing_allowance: f64 = [1.5, 0.0, 0.0];
+    packing_allowance: f64 = [1.5, 1.03, 0.0];
 
     /// Whether base64 and deflate are unwrapped.
     unwrap: bool = [false, true, true];

@@ -10,10 +10,8 @@ use crate::codec::search::Search;
 
 /// Pages up to this long cost nothing for their length.
 pub const PAGE: usize = 64 << 10;
-/// The share of their size that it is worth paying to avoid pages of so many times that length.
-/// Larger shares give quicker reads and larger files.
-const LENGTH_PRICES: [(f32, f32); 6] =
-    [(0.0, 0.0), (1.0, 0.0), (2.0, 0.008), (3.0, 0.025), (8.0, 0.04), (128.0, 0.08)];
+/// The lengths, in such pages, that `Tuning::long_page_prices` are for.
+const PRICED: [f32; 4] = [2.0, 3.0, 8.0, 16.0];
 /// About the bits that the store spends on listing a page.
 const ENTRY_BITS: f32 = 112.0;
 
@@ -21,6 +19,7 @@ const ENTRY_BITS: f32 = 112.0;
 pub struct Stakes {
     len: usize,
     places: usize,
+    prices: &'static [f32; 4],
     /// For each stretch between two places, the later ones that lean on it, and by how many bits.
     leaning: Vec<Vec<(usize, f32)>>,
     /// The bits that every page costs.
@@ -35,6 +34,7 @@ impl Stakes {
         Self {
             len,
             places,
+            prices: &search.tuning().long_page_prices,
             leaning: vec![Vec::new(); places],
             page_bits: ENTRY_BITS,
             total_bits: 0.0,
@@ -74,7 +74,8 @@ impl Stakes {
         let (places, step) = (self.places, self.len as f32 / (self.places * PAGE) as f32);
         let price = |count: usize| {
             let share = count as f32 / places as f32;
-            self.page_bits + self.total_bits * share * length_price(count as f32 * step)
+            self.page_bits
+                + self.total_bits * share * length_price(count as f32 * step, self.prices)
         };
         let prices: Vec<f32> = (1..=places).map(price).collect();
         // For each place, the least cost up to it, and where the page before it then starts.
@@ -102,8 +103,9 @@ impl Stakes {
     }
 }
 
-fn length_price(pages: f32) -> f32 {
-    let at = LENGTH_PRICES[1..LENGTH_PRICES.len() - 1].partition_point(|point| point.0 < pages);
-    let (from, to) = (LENGTH_PRICES[at], LENGTH_PRICES[at + 1]);
-    from.1 + (to.1 - from.1) * (pages - from.0) / (to.0 - from.0)
+/// The price of a length, on the line between those on either side of it.
+fn length_price(pages: f32, prices: &[f32; 4]) -> f32 {
+    let at = PRICED[..3].partition_point(|&length| length < pages);
+    let from = at.checked_sub(1).map_or((1.0, 0.0), |at| (PRICED[at], prices[at]));
+    (from.1 + (prices[at] - from.1) * (pages - from.0) / (PRICED[at] - from.0)).max(0.0)
 }

@@ -44,6 +44,12 @@ impl<T: Pod> Scratch<T> {
         Self { store, start, len, element: PhantomData }
     }
 
+    pub fn filled(value: T, len: usize) -> Self {
+        let mut scratch = Self::new(len);
+        scratch.fill(value);
+        scratch
+    }
+
     /// Keeps no more than the first `len` elements.
     #[must_use]
     pub fn shortened(mut self, len: usize) -> Self {

@@ -4,8 +4,8 @@ use std::sync::{Arc, OnceLock};
 
 use super::bins::Table;
 use super::packed::{self, GROUP};
+use super::tables::Tables;
 use super::tans::{self, MAX_TABLES};
-use super::words::{Tables, Words};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::Lane;
@@ -83,27 +83,23 @@ impl<W: Lane> Book<W> {
     }
 
     /// Reads a piece of `len` words.
-    pub fn open<'a>(&self, body: &mut Cursor<'a>, len: usize) -> Result<Words<'a, W>, DecodeError> {
+    pub fn decode(&self, body: &mut Cursor<'_>, len: usize) -> Result<Scratch<W>, DecodeError> {
         match self {
             Self::Binned(shelf) if len > 0 => {
                 let raw_len = body.varint(body.0.len())?;
                 let raw = body.0;
                 body.take(raw_len)?;
-                Words::binned(shelf.tables()?, raw, body, len)
+                shelf.tables()?.decode(raw, body, len)
             }
             Self::Packed { shift, headers } if len > 0 => {
                 let (rows, groups) = (take_rows(body)?, len.div_ceil(GROUP));
                 let (headers, mut words) =
                     (headers.decode(body, groups)?, Scratch::new(groups * GROUP));
                 packed::decode(&headers, rows, *shift, words.as_chunks_mut().0)?;
-                Ok(Words::Plain(words.shortened(len)))
+                Ok(words.shortened(len))
             }
-            _ => Ok(Words::repeated(W::ZERO, len)),
+            _ => Ok(Scratch::filled(W::ZERO, len)),
         }
-    }
-
-    pub fn decode(&self, body: &mut Cursor<'_>, len: usize) -> Result<Scratch<W>, DecodeError> {
-        self.open(body, len).map(Words::collect)
     }
 }
 
@@ -113,34 +109,34 @@ fn take_rows<'a>(cursor: &mut Cursor<'a>) -> Result<&'a [u8], DecodeError> {
 }
 
 /// Reads a stream of `len` words as format 1 has it: in one piece, behind its own table.
-pub fn read_released<'a, W: Lane>(
-    cursor: &mut Cursor<'a>,
+pub fn read_released<W: Lane>(
+    cursor: &mut Cursor<'_>,
     len: usize,
-) -> Result<Words<'a, W>, DecodeError> {
+) -> Result<Scratch<W>, DecodeError> {
     if len > 0
         && let Some(shift) = packed_shift::<W>(cursor)?
     {
         let (tail, rows) = (cursor.take(len % GROUP * W::BYTES)?, take_rows(cursor)?);
-        let headers = read_released_bins::<u32>(cursor, len / GROUP)?.collect();
+        let headers = read_released_bins::<u32>(cursor, len / GROUP)?;
         let mut words = Scratch::new(len);
         let (groups, rest) = words.as_chunks_mut();
         packed::decode(&headers, rows, shift, groups)?;
         load_words(tail, false, rest);
-        return Ok(Words::Plain(words));
+        return Ok(words);
     }
     read_released_bins(cursor, len)
 }
 
-fn read_released_bins<'a, W: Lane>(
-    cursor: &mut Cursor<'a>,
+fn read_released_bins<W: Lane>(
+    cursor: &mut Cursor<'_>,
     len: usize,
-) -> Result<Words<'a, W>, DecodeError> {
+) -> Result<Scratch<W>, DecodeError> {
     let shift = if len == 0 { W::BITS } else { cursor.varint(W::BITS as usize)? as u32 };
     if shift == W::BITS {
-        return Ok(Words::repeated(W::ZERO, len));
+        return Ok(Scratch::filled(W::ZERO, len));
     }
     let (tables, raw) = (Tables::read(cursor.block()?, 1, shift)?, cursor.block()?);
     let mut symbols = Cursor(if tables.has_symbols() { cursor.block()? } else { &[] });
-    let words = Words::binned(tables, raw, &mut symbols, len)?;
+    let words = tables.decode(raw, &mut symbols, len)?;
     symbols.finish().map(|()| words)
 }

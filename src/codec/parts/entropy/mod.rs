@@ -12,11 +12,10 @@ mod measure;
 mod packed;
 pub mod range;
 mod sorting;
+mod tables;
 mod tans;
-mod words;
 mod write;
 
 pub use self::book::{Book, Budget, read_released};
 pub use self::measure::{common_zeros, estimate};
-pub use self::words::{Supply, Words};
 pub use self::write::write;

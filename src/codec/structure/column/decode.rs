@@ -3,20 +3,20 @@
 use std::ops::Range;
 
 use super::model::{Model, Segment};
-use super::predict::{Residuals, Source};
+use super::predict::{InPlace, Source};
 use super::runs::{self, Run, kind};
 use super::sample::clip;
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
-use crate::codec::parts::entropy::{Words, context};
+use crate::codec::parts::entropy::context;
 use crate::codec::parts::lane::{Lane, level, vectorised};
 use crate::codec::parts::nudge::Portable;
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::parts::simd::dispatch;
 
 /// Gives the residuals of a segment, by its number and their count.
-pub type Opener<'a, 'b, W> =
-    &'a dyn Fn(&mut Cursor<'b>, usize, usize) -> Result<Words<'b, W>, DecodeError>;
+pub type Opener<'a, W> =
+    &'a dyn Fn(&mut Cursor<'_>, usize, usize) -> Result<Scratch<W>, DecodeError>;
 
 /// All that a page says before its residuals.
 pub struct Page<'a, W: Lane> {
@@ -38,10 +38,10 @@ pub fn near_len(runs: &[Run]) -> usize {
 
 impl<W: Lane> Page<'_, W> {
     /// Fills `values`, of which there is at least one. With no `open`, residuals are context coded.
-    pub fn rebuild<'b>(
+    pub fn rebuild(
         &self,
-        body: &mut Cursor<'b>,
-        open: Option<Opener<'_, 'b, W>>,
+        body: &mut Cursor<'_>,
+        open: Option<Opener<'_, W>>,
         values: &mut [W],
     ) -> Result<(), DecodeError> {
         let (Self { model, runs, .. }, len) = (self, values.len());
@@ -98,17 +98,18 @@ struct Walk<'a, W> {
 }
 
 impl<W: Lane> Walk<'_, W> {
-    fn restore_from(&mut self, words: &Words<'_, W>, segment: &Segment<W>, range: Range<usize>) {
-        match words {
-            Words::Plain(words) => {
-                vectorised!(self.restore(segment, range, &mut Residuals(words.iter(), Portable)));
-            }
-            Words::Binned(words) => dispatch!(
-                level(),
-                |simd| self.restore(segment, range, &mut Residuals(words.supply(), simd)),
-                self.restore(segment, range, &mut Residuals(words.supply(), Portable))
-            ),
+    /// Restores the values in `range` from their `residuals`.
+    fn restore_from(&mut self, mut residuals: &[W], segment: &Segment<W>, range: Range<usize>) {
+        for span in clip(self.predicted, range.clone()) {
+            let (these, later) = residuals.split_at(span.len());
+            self.values[span].copy_from_slice(these);
+            residuals = later;
         }
+        dispatch!(
+            level(),
+            |simd| self.restore(segment, range, &mut InPlace(simd)),
+            self.restore(segment, range, &mut InPlace(Portable))
+        );
     }
 
     /// Restores the values in `range` that `segment` predicts, and the runs before them.
@@ -146,7 +147,7 @@ struct Adaptive<'a, 'b> {
 
 impl<W: Lane> Source<W> for Adaptive<'_, '_> {
     #[inline(always)]
-    fn value(&mut self, at: usize, predicted: W) -> W {
+    fn value(&mut self, at: usize, predicted: W, _: W) -> W {
         self.decoder.take(at, predicted, self.shape)
     }
 }

@@ -151,7 +151,7 @@ impl<W: Lane> Plain<W> {
         let count = if model.corrected { body.varint(values.len())? } else { 0 };
         let corrections = (corrections.0.decode(body, count)?, corrections.1.decode(body, count)?);
         let books = residuals.as_deref().unwrap_or_default();
-        let open: Opener<'_, '_, W> = &|body, segment, count| books[segment].open(body, count);
+        let open: Opener<'_, W> = &|body, segment, count| books[segment].decode(body, count);
         let page = Page { model, start, first, runs, near, corrections };
         page.rebuild(body, residuals.is_some().then_some(open), values)
     }

@@ -7,7 +7,6 @@ use std::ops::Range;
 
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
-use crate::codec::parts::entropy::Supply;
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::nudge::Nudge;
 use crate::codec::parts::wire::{put_varint, put_word};
@@ -99,28 +98,34 @@ impl<W: Lane> Stencil<W> {
     }
 
     /// `PLAIN` says that the centre is zero and the mask full, which shortens the chain of
-    /// operations from one value to the next by a third.
+    /// operations from one value to the next by a third. `close` are the taps within a block.
     #[inline(always)]
     fn restore<const PLAIN: bool>(
         &self,
+        close: &[(usize, W::Real)],
         values: &mut [W],
         range: Range<usize>,
         mask: W,
         source: &mut impl Source<W>,
     ) {
-        let (far, close) = self.taps.split_at(self.taps.partition_point(|tap| tap.0 >= BLOCK));
-        let (centre, mask) = if PLAIN { (W::Real::default(), W::MAX) } else { (self.centre, mask) };
-        let near = self.near;
+        assert!(range.end <= values.len() && close.iter().all(|tap| tap.0 <= range.start));
+        let far = &self.taps[..self.taps.len() - close.len()];
+        let (centre, near) = (if PLAIN { W::Real::default() } else { self.centre }, self.near);
         let mut recent: [W::Real; NEAR] =
             std::array::from_fn(|back| values[range.start - 1 - back].real() - centre);
-        for start in range.clone().step_by(BLOCK) {
+        let mut start = range.start;
+        while start < range.end {
             let mut sums = [self.bias; BLOCK];
             for &term in far {
                 Self::add(centre, &mut sums, values, start, term);
             }
-            for (at, &(mut sum)) in (start..range.end).zip(&sums) {
+            for lane in 0..BLOCK.min(range.end - start) {
+                let (at, mut sum) = (start + lane, sums[lane]);
+                // SAFETY: `at` is in `range`, which the assertion keeps within `values` and from
+                // the start of which it lets no lag reach before them.
+                let back = |lag: usize| unsafe { *values.get_unchecked(at - lag) };
                 for &(lag, weight) in close {
-                    sum = sum + weight * (values[at - lag].real() - centre);
+                    sum = sum + weight * (back(lag).real() - centre);
                 }
                 for back in (0..NEAR).rev() {
                     sum = sum + near[back] * recent[back];
@@ -131,10 +136,30 @@ impl<W: Lane> Stencil<W> {
                     std::hint::cold_path();
                     prediction = std::hint::black_box(W::Real::default());
                 }
-                let value = source.real(at, prediction, (!PLAIN).then_some(mask));
-                values[at] = W::from_real(value);
+                let value = source.real(at, prediction, (!PLAIN).then_some(mask), back(0));
+                // SAFETY: as above.
+                unsafe { *values.get_unchecked_mut(at) = W::from_real(value) };
                 recent = [value - centre, recent[0], recent[1]];
             }
+            start += BLOCK;
+        }
+    }
+
+    /// `restore`, in the form that is compiled for stencils most like this one.
+    #[inline(always)]
+    fn restore_any<S: Source<W>>(
+        &self,
+        values: &mut [W],
+        range: Range<usize>,
+        mask: W,
+        source: &mut S,
+    ) {
+        let close = &self.taps[self.taps.partition_point(|tap| tap.0 >= BLOCK)..];
+        match (S::QUICK && mask == W::MAX && !self.is_centred(), close) {
+            (true, []) => self.restore::<true>(&[], values, range, mask, source),
+            (true, &[a]) => self.restore::<true>(&[a], values, range, mask, source),
+            (true, &[a, b]) => self.restore::<true>(&[a, b], values, range, mask, source),
+            _ => self.restore::<false>(close, values, range, mask, source),
         }
     }
 }
@@ -144,33 +169,33 @@ pub trait Source<W: Lane> {
     /// Whether it is so quick that special cases of predictors are worth their code.
     const QUICK: bool = false;
 
-    /// The value at `at`, given its prediction.
-    fn value(&mut self, at: usize, predicted: W) -> W;
+    /// The value at `at`, given its prediction and what its slot has `held` so far.
+    fn value(&mut self, at: usize, predicted: W, held: W) -> W;
 
     /// The same for a float, of which only the bits in `mask` count.
     #[inline(always)]
-    fn real(&mut self, at: usize, predicted: W::Real, mask: Option<W>) -> W::Real {
-        self.value(at, W::from_real(predicted) & mask.unwrap_or(W::MAX)).real()
+    fn real(&mut self, at: usize, predicted: W::Real, mask: Option<W>, held: W) -> W::Real {
+        self.value(at, W::from_real(predicted) & mask.unwrap_or(W::MAX), held).real()
     }
 }
 
-/// Adds a stream's words to the predictions.
-pub struct Residuals<S, N>(pub S, pub N);
+/// For values whose slots hold their residuals.
+pub struct InPlace<N>(pub N);
 
-impl<W: Lane, S: Supply<W>, N: Nudge> Source<W> for Residuals<S, N> {
+impl<W: Lane, N: Nudge> Source<W> for InPlace<N> {
     const QUICK: bool = true;
 
     #[inline(always)]
-    fn value(&mut self, _: usize, predicted: W) -> W {
-        predicted.wrapping_add(self.0.next_word())
+    fn value(&mut self, _: usize, predicted: W, held: W) -> W {
+        predicted.wrapping_add(held)
     }
 
     #[inline(always)]
-    fn real(&mut self, _: usize, mut predicted: W::Real, mask: Option<W>) -> W::Real {
+    fn real(&mut self, _: usize, mut predicted: W::Real, mask: Option<W>, held: W) -> W::Real {
         if let Some(mask) = mask {
-            predicted = self.1.keep_bits(predicted, mask);
+            predicted = self.0.keep_bits(predicted, mask);
         }
-        self.1.add_bits(predicted, self.0.next_word())
+        self.0.add_bits(predicted, held)
     }
 }
 
@@ -244,40 +269,37 @@ impl<W: Lane> Predictor<W> {
     ) {
         let start = self.reach().clamp(range.start, range.end);
         for at in range.start..start {
-            values[at] = source.value(at, previous(values, at) & mask);
+            values[at] = source.value(at, previous(values, at) & mask, values[at]);
         }
         let rest = start..range.end;
         match *self {
             _ if rest.is_empty() => {}
             Self::Offset { lag: 0, addend } => {
                 for (slot, at) in values[rest].iter_mut().zip(start..) {
-                    *slot = source.value(at, addend & mask);
+                    *slot = source.value(at, addend & mask, *slot);
                 }
             }
             Self::Offset { lag: 1, addend } if S::QUICK && addend == W::ZERO && mask == W::MAX => {
                 let mut last = values[start - 1];
                 for (slot, at) in values[rest].iter_mut().zip(start..) {
-                    last = source.value(at, last);
+                    last = source.value(at, last, *slot);
                     *slot = last;
                 }
             }
             Self::Offset { lag: 1, addend } => {
                 let mut last = values[start - 1];
                 for (slot, at) in values[rest].iter_mut().zip(start..) {
-                    last = source.value(at, last.wrapping_add(addend) & mask);
+                    last = source.value(at, last.wrapping_add(addend) & mask, *slot);
                     *slot = last;
                 }
             }
             Self::Offset { lag, addend } => {
                 for at in rest {
                     let predicted = values[at - lag].wrapping_add(addend) & mask;
-                    values[at] = source.value(at, predicted);
+                    values[at] = source.value(at, predicted, values[at]);
                 }
             }
-            Self::Stencil(ref stencil) if S::QUICK && mask == W::MAX && !stencil.is_centred() => {
-                stencil.restore::<true>(values, rest, mask, source);
-            }
-            Self::Stencil(ref stencil) => stencil.restore::<false>(values, rest, mask, source),
+            Self::Stencil(ref stencil) => stencil.restore_any(values, rest, mask, source),
         }
     }
 

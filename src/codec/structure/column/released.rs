@@ -6,7 +6,7 @@ use super::runs::{self, MAX_RUNS};
 use super::{CONSTANT, Nesting, dictionary, open_block};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
-use crate::codec::parts::entropy::{Words, read_released};
+use crate::codec::parts::entropy::read_released as stream;
 use crate::codec::parts::lane::Lane;
 use crate::codec::parts::scratch::Scratch;
 
@@ -65,13 +65,9 @@ fn decode_modelled<W: Lane>(
     let near = stream(cursor, near_len(&runs))?;
     let count = cursor.varint(len)?;
     let corrections = (stream(cursor, count)?, stream(cursor, count)?);
-    let open: Opener<'_, '_, W> = &|cursor, _, count| read_released(cursor, count);
+    let open: Opener<'_, W> = &|cursor, _, count| stream(cursor, count);
     let page = Page { model, start: 0, first: None, runs, near, corrections };
     page.rebuild(cursor, (kind == TABLES).then_some(open), values)
-}
-
-fn stream<W: Lane>(cursor: &mut Cursor<'_>, len: usize) -> Result<Scratch<W>, DecodeError> {
-    read_released(cursor, len).map(Words::collect)
 }
 
 fn run_stream(cursor: &mut Cursor<'_>, len: usize) -> Result<Scratch<u32>, DecodeError> {
