@@ -235,7 +235,7 @@ pub fn all() -> Vec<Sample> {
             "variables",
             Default,
             big_f32s(field(100, 170, 1).chain(noise(17_000))),
-            &["stencil"],
+            &["rows of 100"],
         ),
         columns(
             "coast",
