@@ -2,6 +2,7 @@
 # Sourced by the scripts in this directory. Installs what a fresh Debian or Ubuntu machine lacks.
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
+project=$PWD
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 export PATH="$target/tools/bin:$HOME/.cargo/bin:$PATH:/usr/sbin:/sbin"
 
@@ -17,6 +18,25 @@ need_packages() {
     echo "Installing ${missing[*]}"
     "${as_root[@]}" apt-get update -qq
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" > /dev/null
+}
+
+# Usage: need_unpacked NAME PACKAGE... Unpacks these, and what they need and this machine lacks, in
+# target/NAME. Installing a server or a kernel would start the one and boot the other.
+need_unpacked() {
+    local root=$target/$1 package
+    [ "$(cat "$root/packages" 2> /dev/null)" != "${*:2}" ] || return 0
+    echo "Unpacking ${*:2}"
+    rm -rf "$root"
+    mkdir -p "$root"/{archives/partial,usr/{bin,sbin,lib}}
+    ln -s usr/{bin,sbin,lib} "$root"
+    "${as_root[@]}" apt-get update -qq
+    apt-get install -qq --download-only --reinstall --no-install-recommends -o Debug::NoLocking=1 \
+        -o APT::Sandbox::User=root -o "Dir::Cache::archives=$root/archives" "${@:2}" > /dev/null
+    for package in "$root"/archives/*.deb; do
+        dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C "$root"
+    done
+    rm -r "$root/archives"
+    echo "${*:2}" > "$root/packages"
 }
 
 need_rust() {
@@ -53,6 +73,14 @@ need_suites() {
     need_crate fsx 0.3.2
 }
 
+need_mount_tests() {
+    need_packages acl attr bsdutils btrfs-progs e2fsprogs file gfortran git glusterfs-client glusterfs-server \
+        iproute2 lammps netcdf-bin openmpi-bin python3-h5py python3-h5py-mpi python3-netcdf4 python3-venv rsync \
+        shellcheck strace vmtouch xfsprogs
+    need_rust
+    need_suites
+}
+
 # Usage: need_venv NAME REQUIREMENT... Installs Python packages in target/NAME.
 need_venv() {
     local venv=$target/$1
@@ -85,10 +113,26 @@ install_shared_files() {
     floatfs completions fish > "$1/fish/vendor_completions.d/floatfs.fish"
 }
 
+# Usage: enter_scratch PATH... Goes to $work, a directory outside the checkout that holds copies of
+# these and is deleted at the end.
+enter_scratch() {
+    work=$(mktemp -d)
+    trap '"${as_root[@]}" rm -rf "$work"' EXIT
+    mkdir -m 1777 "$work/tmp"
+    cp -r mount-tests/scripts "$@" "$work"
+    chmod -R a+rX "$work"
+    cd "$work" || exit
+}
+
+# Usage: try_mounting DIRECTORY. The floatfs there must work for root and for a plain user.
+try_mounting() {
+    "${as_root[@]}" env "PATH=$1:/usr/sbin:/usr/bin:/sbin:/bin" unshare --mount bash "$work/scripts/use" "$work"
+}
+
 # Usage: copy_to_repository DIRECTORY. Commits the tree under test to a new git repository.
 copy_to_repository() {
     mkdir "$1"
-    tar -c --exclude ./target --exclude ./fuzz/target --exclude ./.git . | tar -x -C "$1"
+    tar -c --exclude ./target --exclude ./fuzz/target --exclude ./.git -C "$project" . | tar -x -C "$1"
     git -C "$1" init --quiet
     git -C "$1" add .
     git -C "$1" -c user.name=test -c user.email=test@localhost commit --quiet -m 'The tree under test'

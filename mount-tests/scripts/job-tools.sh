@@ -3,10 +3,10 @@
 
 # Usage: await COMMAND... The limit only ends a test that would hang.
 await() {
-    local try
-    for ((try = 0; try < 3000; try++)); do
+    local limit=$((SECONDS + ${PATIENCE:-60}))
+    while [ $SECONDS -lt $limit ]; do
         if "$@"; then return; fi
-        sleep 0.01
+        sleep "${PAUSE:-0.01}"
     done
     echo "gave up waiting for: $*" >&2
     exit 1
@@ -15,7 +15,8 @@ await() {
 not() { ! "$@"; }
 is_mounted() { grep -q " $TOP/$1 .* fuse.floatfs " /proc/self/mountinfo; }
 is_stored() { floatfs inspect "$1" --json | grep '"format_version": [0-9]' > /dev/null; }
-daemon_of() { floatfs status "$1" --json | sed -n 's/.*"pid": \([0-9]*\).*/\1/p'; }
+pid_in_status() { sed -n 's/.*"pid": \([0-9]*\).*/\1/p'; }
+daemon_of() { floatfs status "$1" --json | pid_in_status; }
 processes_of() { { grep -lzsx "JOB=$1" /proc/[0-9]*/environ || true; } | cut -d/ -f3; }
 has_ended() { [ -z "$(processes_of "$1")" ]; }
 
