@@ -2,6 +2,7 @@
 
 mod arrays;
 mod backings;
+mod common_files;
 mod in_place;
 mod limits;
 mod namespace;

@@ -98,8 +98,8 @@ impl Fs {
             (state.open.clone(), state.seen)
         };
         if let Some(open) = open {
-            if self.is_shared() {
-                open.file.refresh();
+            if self.is_shared() || self.has_company() && !self.has_turn(node.id) {
+                self.refresh(node, &open.file);
             }
             attr.size = open.file.size().unwrap_or(attr.size);
             attr.mtime = open.file.mtime().unwrap_or(attr.mtime);
@@ -152,7 +152,11 @@ impl Fs {
         let version = Seen::version(stat);
         let mut state = node.state.lock();
         // With its writeback cache on, the kernel never takes a new size for an inode that it knows.
-        if !self.is_shared() && (state.retired || state.seen.is_some_and(|seen| seen.size != size))
+        if self.has_company() && state.seen.is_none_or(|seen| seen.size <= size) {
+            // It can be told of growth, and a common log may grow faster than calls can be retried.
+            state.outgrown |= state.seen.is_some_and(|seen| seen.size < size);
+        } else if !self.is_shared()
+            && (state.retired || state.seen.is_some_and(|seen| seen.size != size))
         {
             drop(state);
             self.nodes.retire(node);

@@ -114,12 +114,16 @@ impl Fs {
         }
     }
 
-    /// Commits every open file and syncs the backing filesystem.
-    pub fn sync_all(&self) -> Result<()> {
+    /// Commits every open file.
+    pub fn flush_all(&self) -> Result<()> {
         let handles = self.handles.all();
         let writers = handles.iter().filter(|(_, handle)| handle.writable);
-        let flushed = writers.map(|(_, handle)| handle.file.flush()).fold(Ok(()), Result::and);
-        flushed.and(rustix::fs::syncfs(&self.root).map_err(Into::into))
+        writers.map(|(_, handle)| handle.file.flush()).fold(Ok(()), Result::and)
+    }
+
+    /// And syncs the backing filesystem.
+    pub fn sync_all(&self) -> Result<()> {
+        self.flush_all().and(rustix::fs::syncfs(&self.root).map_err(Into::into))
     }
 
     pub(super) fn control(&self, caller: Caller, query: Query) -> Result<Vec<u8>> {

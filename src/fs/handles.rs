@@ -11,6 +11,7 @@ use rustix::fs::{FallocateFlags, OFlags};
 
 use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
+use super::turns::Turn;
 use super::{Caller, Fs};
 use crate::engine::{Cursor, Data, File};
 use crate::error::{Errno, Result};
@@ -58,6 +59,7 @@ pub struct Open {
     pub disk: Arc<FileDisk>,
     handles: usize,
     pub writers: usize,
+    pub turn: Arc<RwLock<Turn>>,
 }
 
 pub struct Handle {
@@ -73,6 +75,7 @@ pub struct Opened {
     pub handle: HandleId,
     /// Whether pages that the kernel has cached are still right.
     pub keep_cache: bool,
+    pub direct: bool,
 }
 
 /// Where written bytes come from.
@@ -80,6 +83,8 @@ pub struct Opened {
 pub enum Origin {
     /// A call that waits for the answer.
     Call,
+    /// The same, with `O_APPEND`.
+    Append,
     /// The kernel's page cache.
     Cache,
 }
@@ -134,10 +139,16 @@ impl Fs {
             if !disk.is_writable() {
                 disk.allow_writing(reopen(OFlags::RDWR)?)?;
             }
-            disk.claim(self.engine.config().access)
-                .inspect_err(|error| log::error!("{:?}: {error}", node.path()))?;
+            if !self.is_unshared_run() {
+                disk.claim(self.engine.config().access)
+                    .inspect_err(|error| log::error!("{:?}: {error}", node.path()))?;
+            }
         }
         let (mut open, keep_cache) = match known {
+            Some(open) if self.has_company() => {
+                self.refresh(node, &open.file);
+                (open, false)
+            }
             Some(open) => {
                 let known_size = open.file.size();
                 if first_writer || self.is_shared() {
@@ -156,6 +167,7 @@ impl Fs {
             }
             None => self.first_open(node, disk, writable)?,
         };
+        let direct = writable && self.admit(node, &open, flags)?;
         open.handles += 1;
         open.writers += usize::from(writable);
         let file = open.file.clone();
@@ -170,6 +182,7 @@ impl Fs {
         Ok(Opened {
             handle: self.handles.insert(handle),
             keep_cache: keep_cache && !self.is_shared(),
+            direct,
         })
     }
 
@@ -185,7 +198,7 @@ impl Fs {
             Err(_) if writable => false,
             Err(error) => return Err(file.report_unreadable(error)),
         };
-        Ok((Open { file, disk, handles: 0, writers: 0 }, keep_cache))
+        Ok((Open { file, disk, handles: 0, writers: 0, turn: Arc::default() }, keep_cache))
     }
 
     /// The error is for callers inside the daemon; the kernel throws it away.
@@ -200,6 +213,7 @@ impl Fs {
         if handle.writable && open.writers == 0 {
             // Pages of a shared mapping arrive after the last close, so there may be more to store.
             result = open.file.close();
+            self.end_turns(&open);
             open.disk.unclaim();
         }
         // Only now, so that a sync of all open files waits for this one.
@@ -224,9 +238,17 @@ impl Fs {
 
     pub(super) fn truncate(&self, id: NodeId, size: u64) -> Result<()> {
         let handle = self.open(id, OFlags::WRONLY)?.handle;
-        let file = self.handles.get(handle)?.file.clone();
-        file.touch();
-        let resized = file.set_size(size);
+        let writer = self.handles.get(handle)?;
+        let resize = |_| {
+            writer.file.touch();
+            writer.file.set_size(size)
+        };
+        let resized =
+            match self.has_company() && !self.has_turn(id) && writer.file.size() == Ok(size) {
+                // As for a lock file, which another run has open too.
+                true => Ok(()),
+                false => self.in_turn(&writer.node, false, resize),
+            };
         resized.and(self.release(handle))
     }
 
@@ -242,15 +264,18 @@ impl Fs {
     }
 
     pub fn write(&self, id: HandleId, offset: u64, bytes: &[u8], origin: Origin) -> Result<()> {
-        let file = &self.writer(id)?.file;
-        // With its writeback cache on, the kernel keeps the time and sends it at close.
-        if origin == Origin::Call || self.is_shared() {
-            file.touch();
-        }
-        match origin {
-            Origin::Call => file.write(offset, bytes),
-            Origin::Cache => file.write_back(offset, bytes),
-        }
+        let Handle { node, file, .. } = &*self.writer(id)?;
+        self.in_turn(node, origin == Origin::Append, |end_moves| {
+            // With its writeback cache on, the kernel keeps the time and sends it at close.
+            if origin != Origin::Cache || self.is_shared() {
+                file.touch();
+            }
+            match origin {
+                Origin::Append if end_moves => file.write(file.size()?, bytes),
+                Origin::Call | Origin::Append => file.write(offset, bytes),
+                Origin::Cache => file.write_back(offset, bytes),
+            }
+        })
     }
 
     /// A `close` by the process that owns locks as `owner`.
@@ -273,16 +298,18 @@ impl Fs {
 
     /// Reserves nothing: how much space bytes will take is unknown until they are written.
     pub fn fallocate(&self, id: HandleId, range: Range<u64>, mode: FallocateFlags) -> Result<()> {
-        let file = &self.writer(id)?.file;
+        let Handle { node, file, .. } = &*self.writer(id)?;
         let zeroing = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
         if !(zeroing | FallocateFlags::KEEP_SIZE).contains(mode) {
             return Err(Errno::OPNOTSUPP.into());
         }
-        file.touch();
-        if mode.intersects(zeroing) {
-            file.punch(range.clone())?;
-        }
-        if mode.contains(FallocateFlags::KEEP_SIZE) { Ok(()) } else { file.grow(range.end) }
+        self.in_turn(node, false, |_| {
+            file.touch();
+            if mode.intersects(zeroing) {
+                file.punch(range.clone())?;
+            }
+            if mode.contains(FallocateFlags::KEEP_SIZE) { Ok(()) } else { file.grow(range.end) }
+        })
     }
 
     pub fn seek(&self, id: HandleId, offset: u64, to: Seek) -> Result<u64> {
@@ -290,9 +317,11 @@ impl Fs {
     }
 
     pub fn copy(&self, from: (HandleId, u64), to: (HandleId, u64), len: u64) -> Result<u64> {
-        let target = &self.writer(to.0)?.file;
-        target.touch();
-        target.copy_from(&self.handles.get(from.0)?.file, from.1, to.1, len)
+        let Handle { node, file: target, .. } = &*self.writer(to.0)?;
+        self.in_turn(node, false, |_| {
+            target.touch();
+            target.copy_from(&self.handles.get(from.0)?.file, from.1, to.1, len)
+        })
     }
 
     /// Whether the kernel may hold written bytes of this file that it has not sent yet.

@@ -1,5 +1,5 @@
-//! Programs' own locks on a shared store, taken on the backing file so that they hold across
-//! mounts. On other stores the kernel keeps locks by itself, and none of this is used.
+//! Programs' own locks on a `shared` mount or under `run`, taken on the backing file so that they hold
+//! across mounts. Elsewhere the kernel keeps locks by itself, and none of this is used.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -75,14 +75,16 @@ impl Fs {
     /// others have committed is seen once a lock is taken.
     pub fn try_lock(&self, request: &LockRequest) -> Result<()> {
         let handle = self.handles.get(request.handle)?;
-        let flushed = if request.kind == LockKind::Write { Ok(()) } else { handle.file.flush() };
+        let is_alone = !self.is_shared() && !self.has_company();
+        let flushed =
+            if request.kind == LockKind::Write || is_alone { Ok(()) } else { handle.file.flush() };
         let file = self.owner_file(&handle, request)?;
         match sys::try_lock(&*file, request.kind, request.backing_range()) {
             Err(Errno::BADF) => return Err(Errno::NOLCK.into()),
             locked => locked?,
         }
-        if request.kind != LockKind::None {
-            handle.file.refresh();
+        if request.kind != LockKind::None && !is_alone {
+            self.refresh(&handle.node, &handle.file);
         }
         flushed
     }

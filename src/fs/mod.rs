@@ -3,10 +3,11 @@
 //! Nothing here knows FUSE. Names, modes, owners and xattrs are the backing filesystem's own, and
 //! the kernel has checked the caller's rights before a call arrives.
 //!
-//! Locks are taken in this order: a node's `gate`, its `locks`, any lock of the engine, and last
+//! Locks are taken in this order: a node's `gate`, its `locks`, an open file's `turn`, any lock of the engine, and last
 //! the ones that are never held across a system call (a node's `state`, the tables).
 
 mod attr;
+mod company;
 mod control;
 mod dirs;
 mod handles;
@@ -16,12 +17,14 @@ mod names;
 mod nodes;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod xattr;
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 pub use attr::{Attr, Change};
+pub use company::GLANCE;
 pub use control::{MountStatus, Query};
 pub use handles::{HandleId, Opened, Origin};
 pub use locks::LockRequest;
@@ -58,6 +61,7 @@ pub struct Fs {
     dir_handles: handles::Table<dirs::DirHandle>,
     engine: Engine,
     control: control::State,
+    company: company::Company,
 }
 
 impl Fs {
@@ -72,6 +76,7 @@ impl Fs {
             dir_handles: handles::Table::default(),
             engine,
             control: control::State::default(),
+            company: company::Company::default(),
         })
     }
 

@@ -61,7 +61,17 @@ impl Fs {
     fn enter(&self, parent: &Arc<Node>, name: &OsStr, stat: &Statx) -> Result<Attr> {
         let node = self.nodes.remember(Identity::of(stat));
         node.add_name(parent, name);
-        self.attr(&node, stat).inspect_err(|_| self.forget(node.id, 1))
+        // A new node also shows the kernel the times of what another run has written.
+        let renew = |attr| {
+            let state = node.state.lock();
+            if !state.outgrown || state.open.is_some() {
+                return Ok(attr);
+            }
+            drop(state);
+            self.nodes.retire(&node);
+            Err(Errno::STALE.into())
+        };
+        self.attr(&node, stat).and_then(renew).inspect_err(|_| self.forget(node.id, 1))
     }
 
     pub fn forget(&self, id: NodeId, lookups: u64) {

@@ -75,6 +75,8 @@ pub struct NodeState {
     pub copier: Option<u32>,
     /// The kernel's idea of this file is wrong for good; a lookup makes a new node.
     pub retired: bool,
+    /// Another run has changed its size, and the kernel has not been told.
+    pub outgrown: bool,
 }
 
 /// A closed file's logical size, and the state of the backing file that it was read from.

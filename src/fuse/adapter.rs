@@ -16,8 +16,6 @@ use crate::fs::{Attr, Change, Fs, LockRequest, New, Opened, Origin};
 use crate::store::{Flush, Seek};
 use crate::sys::LockKind;
 
-/// How long the kernel may trust names and attributes when no other mount changes the store.
-const TRUST: Duration = Duration::from_secs(30);
 const MAX_WRITE: u32 = 1 << 20;
 /// The reply counts in 32 bits. A multiple of every chunk size keeps the next call aligned.
 const MAX_COPY: u64 = 1 << 30;
@@ -58,17 +56,24 @@ impl Adapter {
     }
 
     fn entry(&self, reply: ReplyEntry, found: Result<Attr>) {
-        answer!(reply, found, attr => reply.entry(&ttl(&attr), &convert::attr(&attr), Generation(0)));
+        answer!(reply, found, attr => reply.entry(&self.name_ttl(&attr), &convert::attr(&attr), Generation(0)));
     }
 
     fn attr(&self, reply: ReplyAttr, found: Result<Attr>) {
-        answer!(reply, found, attr => reply.attr(&ttl(&attr), &convert::attr(&attr)));
+        answer!(reply, found, attr => {
+            let ttl = if attr.cacheable { self.link.fs.trust_in_attributes(attr.id) } else { Duration::ZERO };
+            self.link.after_news(attr.id, move || reply.attr(&ttl, &convert::attr(&attr)));
+        });
+    }
+
+    fn name_ttl(&self, attr: &Attr) -> Duration {
+        if attr.cacheable { self.link.fs.trust_in_names() } else { Duration::ZERO }
     }
 
     fn created(&self, reply: ReplyCreate, made: Result<(Attr, Opened)>) {
         answer!(reply, made, (attr, opened) => {
             let (fh, flags) = (FileHandle(opened.handle.0), convert::reply_flags(&opened));
-            reply.created(&ttl(&attr), &convert::attr(&attr), Generation(0), fh, flags);
+            reply.created(&self.name_ttl(&attr), &convert::attr(&attr), Generation(0), fh, flags);
         });
     }
 
@@ -78,10 +83,6 @@ impl Adapter {
         }
         Ok(())
     }
-}
-
-fn ttl(attr: &Attr) -> Duration {
-    if attr.cacheable { TRUST } else { Duration::ZERO }
 }
 
 fn xattr(reply: ReplyXattr, room: u32, found: Result<Vec<u8>>) {
@@ -115,8 +116,10 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DONT_MASK | InitFlags::FUSE_PARALLEL_DIROPS;
         // With the writeback cache the kernel trusts its own size and writes whole pages, so it
         // cannot be used where other nodes write too.
+        let locks = InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
         let by_mode = match self.link.fs.is_shared() {
-            true => InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS,
+            true => locks,
+            false if self.link.fs.is_unshared_run() => locks | InitFlags::FUSE_WRITEBACK_CACHE,
             false => InitFlags::FUSE_WRITEBACK_CACHE,
         };
         // Each is optional, and an older kernel refuses those that it lacks.
@@ -148,7 +151,9 @@ impl Filesystem for Adapter {
     ) {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let change = Change { mode, uid, gid, size, atime, mtime, drop_privileges };
-        self.attr(reply, self.call("setattr", |fs| fs.setattr(node(ino), change)));
+        // No news now: the kernel holds back the file's writes, which a purge would wait for.
+        let changed = self.call("setattr", |fs| fs.setattr(node(ino), change));
+        answer!(reply, changed, attr => reply.attr(&self.name_ttl(&attr), &convert::attr(&attr)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -210,7 +215,9 @@ impl Filesystem for Adapter {
             }
             Ok(opened)
         });
-        answer!(reply, opened, it => reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it)));
+        answer!(reply, opened, it => self.link.after_news(node(ino), move || {
+            reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it));
+        }));
     }
 
     fn create(
@@ -241,9 +248,13 @@ impl Filesystem for Adapter {
 
     fn write(
         &self, _: &Request, ino: INodeNo, fh: FileHandle, offset: u64, bytes: &[u8],
-        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        flags: WriteFlags, open: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let origin = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { Origin::Cache } else { Origin::Call };
+        let origin = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => Origin::Cache,
+            false if open.0 & libc::O_APPEND != 0 => Origin::Append,
+            false => Origin::Call,
+        };
         let written = self.call("write", |fs| {
             self.drop_privileges_if(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), ino)?;
             fs.write(handle(fh), offset, bytes, origin)
@@ -331,6 +342,9 @@ impl Filesystem for Adapter {
         kind: i32, _: u32, wait: bool, reply: ReplyEmpty,
     ) {
         let (request, thread) = (lock_request(fh, owner, start, last, kind), req.pid());
+        if request.as_ref().is_ok_and(|it| self.link.lock_alone(node(ino), it)) {
+            return reply.ok();
+        }
         self.link.aside(move |link| answer!(reply, request.and_then(|it| link.lock(node(ino), &it, wait, thread))));
     }
 

@@ -37,7 +37,10 @@ pub fn open_flags(flags: i32) -> OFlags {
 }
 
 pub fn reply_flags(opened: &Opened) -> FopenFlags {
-    if opened.keep_cache { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }
+    let mut flags = FopenFlags::empty();
+    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keep_cache);
+    flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.direct);
+    flags
 }
 
 pub fn time(time: TimeOrNow) -> SystemTime {

@@ -123,6 +123,8 @@ impl Checked {
             notifier: Arc::default(),
         };
 
+        link.fs.announce();
+
         let mut config = fuser::Config::default();
         config.mount_options = self.options.kernel.clone();
         config.mount_options.extend([

@@ -15,6 +15,7 @@ use super::job::Job;
 use super::mountpoint::{self, Turn};
 use super::waits::Link;
 use super::{limits, store_dir};
+use crate::fs::GLANCE;
 use crate::sys::mounts::{self, Mount};
 use crate::sys::signals::Signals;
 
@@ -55,6 +56,15 @@ impl Mounted {
             let _running = running;
             session.run()
         })?;
+        if link.fs.is_shared() || link.fs.is_unshared_run() {
+            let link = link.clone();
+            std::thread::Builder::new().name("others".into()).spawn(move || {
+                loop {
+                    std::thread::sleep(GLANCE);
+                    link.mind_others();
+                }
+            })?;
+        }
         let mut watch = Watch { link: &link, mount, signals, owner, signalled: None };
         let served = match watch.until_unmounted(&ended) {
             true => session.join().unwrap_or(Ok(())),

@@ -43,9 +43,56 @@ impl Link {
         let _ = std::thread::Builder::new().name("waiter".into()).spawn(move || work(&link));
     }
 
+    /// Tells the kernel if another run has made the file longer, and then goes on.
+    pub fn after_news(&self, id: NodeId, then: impl FnOnce() + Send + 'static) {
+        if !self.fs.take_news(id) {
+            return then();
+        }
+        self.aside(move |link| {
+            link.purge_pages(id);
+            link.lengthen(id);
+            then();
+        });
+    }
+
+    /// Putting the last byte in the kernel's cache is the one way to raise the size that it has.
+    fn lengthen(&self, id: NodeId) {
+        if let Some((notifier, (offset, byte))) = self.notifier.get().zip(self.fs.last_byte(id)) {
+            let _ = notifier.store(INodeNo(id.0), offset, &[byte]);
+        }
+    }
+
+    /// Does for other mounts what they cannot wait for. To be called at each [`crate::fs::GLANCE`].
+    pub fn mind_others(&self) {
+        let has_come = self.fs.look_for_company();
+        if has_come {
+            // What was written under a lock must be there for whoever takes it next.
+            self.fs.written_nodes().into_iter().for_each(|id| self.purge_pages(id));
+            let _ = self.fs.flush_all();
+        }
+        for id in self.fs.written_nodes().into_iter().filter(|id| self.fs.is_asked_for(*id)) {
+            // The writer hears of a failure.
+            let _ = self.yield_turn(id);
+        }
+    }
+
+    fn yield_turn(&self, id: NodeId) -> Result<()> {
+        self.purge_pages(id);
+        self.fs.yield_turn(id)
+    }
+
+    /// Whether a run with no company has the lock now. It orders no data, so this never waits.
+    pub fn lock_alone(&self, id: NodeId, request: &LockRequest) -> bool {
+        self.fs.is_unshared_run() && {
+            self.fs.note_lock(id);
+            !self.fs.has_company() && self.fs.try_lock(request).is_ok()
+        }
+    }
+
     /// Polls, because fuser does not pass interrupts on and a wait must end at a signal.
     pub fn lock(&self, id: NodeId, request: &LockRequest, wait: bool, thread: u32) -> Result<()> {
         let (start, mut pause) = (Instant::now(), Duration::from_micros(200));
+        let yielded = if self.fs.has_company() { self.yield_turn(id) } else { Ok(()) };
         loop {
             match self.fs.try_lock(request) {
                 Err(error)
@@ -53,9 +100,12 @@ impl Link {
                 }
                 Ok(()) if request.kind != LockKind::None => {
                     self.purge_pages(id);
-                    return Ok(());
+                    if self.fs.take_news(id) {
+                        self.lengthen(id);
+                    }
+                    return yielded;
                 }
-                done => return done,
+                done => return done.and(yielded),
             }
             if wait && process::is_signalled(thread) {
                 return Err(Errno::INTR.into());

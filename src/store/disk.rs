@@ -132,20 +132,25 @@ impl FileDisk {
 
     /// Announces a writer, and fails if that cannot be squared with other mounts' writers.
     pub fn claim(&self, access: Access) -> Result<()> {
-        let kind = if access == Access::Shared { LockKind::Read } else { LockKind::Write };
         // The other mount hears of a close a moment after its program has gone on.
         for _ in 0..100 {
-            match sys::try_lock(self.file(), kind, WRITERS_LOCK) {
-                Err(Errno::AGAIN) => std::thread::sleep(Duration::from_millis(10)),
-                Err(Errno::NOLCK | Errno::NOSYS | Errno::OPNOTSUPP)
-                    if access == Access::Exclusive =>
-                {
-                    return Ok(());
-                }
-                other => return Ok(other?),
+            match self.try_claim(access) {
+                Err(Error::Os(Errno::AGAIN)) => std::thread::sleep(Duration::from_millis(10)),
+                other => return other,
             }
         }
         Err(Error::InUse)
+    }
+
+    /// `EAGAIN` if another mount's writer is in the way.
+    pub fn try_claim(&self, access: Access) -> Result<()> {
+        let kind = if access == Access::Shared { LockKind::Read } else { LockKind::Write };
+        match sys::try_lock(self.file(), kind, WRITERS_LOCK) {
+            Err(Errno::NOLCK | Errno::NOSYS | Errno::OPNOTSUPP) if access == Access::Exclusive => {
+                Ok(())
+            }
+            other => Ok(other?),
+        }
     }
 
     pub fn unclaim(&self) {

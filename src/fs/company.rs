@@ -1,0 +1,95 @@
+//! Overlapping runs of a store that is not `shared`.
+//!
+//! Each has a daemon and a kernel cache of its own, and keeps the writeback cache, since most runs
+//! are alone or touch no file of another's. Once a run has seen company it trusts the caches less,
+//! for the rest of its life. [`super::turns`] keeps the writers of one file apart.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use super::nodes::Node;
+use super::{Fs, NodeId};
+use crate::engine::{Cursor, File};
+use crate::sys::{self, LockKind};
+
+/// How long the kernel may trust names and attributes when no other mount changes the store.
+const TRUST: Duration = Duration::from_secs(30);
+/// How often a daemon looks for others, and how long a run's kernel trusts anything.
+pub const GLANCE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct Company(AtomicBool);
+
+impl Fs {
+    pub fn is_unshared_run(&self) -> bool {
+        self.options.for_run && !self.is_shared()
+    }
+
+    /// Whether this is a run that has seen another mount of its store.
+    pub fn has_company(&self) -> bool {
+        self.company.0.load(Ordering::Relaxed)
+    }
+
+    /// Lets others see this mount. If there are any, waits until they have, and trust nothing older.
+    pub fn announce(&self) {
+        // Runs beside it are then as they would be on two machines.
+        let _ = sys::try_lock(&self.root, LockKind::Read, 0..1);
+        if self.look_for_company() {
+            std::thread::sleep(3 * GLANCE);
+        }
+    }
+
+    /// True the first time that there is some.
+    pub fn look_for_company(&self) -> bool {
+        let is_new = self.is_unshared_run()
+            && !self.has_company()
+            && matches!(sys::blocking_lock(&self.root, LockKind::Write, 0..1), Ok(Some(_)));
+        self.company.0.fetch_or(is_new, Ordering::Relaxed);
+        is_new
+    }
+
+    pub fn trust_in_names(&self) -> Duration {
+        match self.options.for_run {
+            _ if self.is_shared() || self.has_company() => Duration::ZERO,
+            true => GLANCE,
+            false => TRUST,
+        }
+    }
+
+    pub fn trust_in_attributes(&self, id: NodeId) -> Duration {
+        // Else the kernel would ask before each write.
+        match self.has_company() && self.has_turn(id) {
+            true => GLANCE,
+            false => self.trust_in_names(),
+        }
+    }
+
+    /// Takes in what other mounts have committed to an open file.
+    pub(super) fn refresh(&self, node: &Node, file: &File) {
+        let before = file.size();
+        file.refresh();
+        if self.is_unshared_run() && file.size() != before {
+            node.state.lock().outgrown = true;
+            if file.size().ok() < before.ok() {
+                self.nodes.retire(node);
+            }
+        }
+    }
+
+    /// Whether another run has changed an open file's size since the last call. With its writeback
+    /// cache on, the kernel takes no size from attributes.
+    pub fn take_news(&self, id: NodeId) -> bool {
+        self.has_company()
+            && self.nodes.get(id).is_ok_and(|node| {
+                let mut state = node.state.lock();
+                state.open.is_some() && std::mem::take(&mut state.outgrown)
+            })
+    }
+
+    /// Of an open file, with its offset.
+    pub fn last_byte(&self, id: NodeId) -> Option<(u64, u8)> {
+        let file = self.opened(id)?.file;
+        let offset = file.size().ok()?.checked_sub(1)?;
+        Some((offset, *file.read(offset, 1, &Cursor::default()).ok()?.first()?))
+    }
+}
