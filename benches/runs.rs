@@ -17,19 +17,53 @@ fn row(name: &str, bytes: &[u8], effort: Effort) {
     let (settings, mut whole) = (Settings { effort, codec: None, gpu: GpuMode::Off }, None);
     let encode = seconds(1, || whole = Some(Whole::compress(bytes, settings)));
     let whole = whole.expect("ran once");
-    let decode = seconds(1, || assert!(whole.decode().expect("decodes") == bytes));
+    assert!(whole.decode().expect("decodes") == bytes);
+    let opened = whole.open().expect("parses");
+    let times: Vec<f64> =
+        opened.iter().map(|page| seconds(1, || drop(page.decode(bytes)))).collect();
+    // A read at a random place falls in a page as often as that is long.
+    let (mut read, mut most_pages) = (0.0, 0);
+    for (number, opened) in opened.iter().enumerate() {
+        let needed = whole.needed(number);
+        let share = opened.page.len as f64 / bytes.len() as f64;
+        read += share * needed.iter().map(|&page| times[page]).sum::<f64>();
+        most_pages = most_pages.max(needed.len());
+    }
+    if std::env::var_os("DUMP").is_some() {
+        for (opened, (end, depth)) in opened.iter().zip(&whole.pages) {
+            let at = end - opened.page.len;
+            let lags: Vec<u64> = opened.page.sources.iter().map(|s| at as u64 - s.start).collect();
+            let words = if lags.is_empty() {
+                floatfs::codec::wrapped::findings(opened.body).ok().or_else(|| {
+                    floatfs::codec::describe(opened.body, opened.page.len)
+                        .ok()
+                        .map(|d| vec![d.detected])
+                })
+            } else {
+                floatfs::codec::frames::findings(opened.body).ok()
+            };
+            eprintln!(
+                "{at} +{} -> {} {:.3} d{depth} {lags:?} {:.100}",
+                opened.page.len,
+                opened.body.len(),
+                opened.body.len() as f64 / opened.page.len as f64,
+                words.unwrap_or_default().join(",")
+            );
+        }
+    }
     let pages = || whole.chunks.iter().flat_map(|paged| &paged.pages);
     let told: usize = pages().filter(|page| !page.sources.is_empty()).map(|page| page.len).sum();
     let speed = |seconds: f64| bytes.len() as f64 / seconds / 1e6;
     let middle = &whole.chunks[whole.chunks.len() / 2];
     println!(
-        "| {name} | {} | {:.0}% | {} | {:.0} | {:.0} | {:.0} | {} |",
+        "| {name} | {} | {:.0}% | {} | {:.0} | {:.0} | {:.0} | {:.2} | {most_pages} | {} |",
         whole.size(),
         100.0 * told as f64 / bytes.len() as f64,
         whole.pages.iter().map(|page| page.1).max().unwrap_or(0),
         speed(whole.scanning.as_secs_f64()),
         speed(encode),
-        speed(decode),
+        speed(times.iter().sum()),
+        read * 1e3,
         floatfs::codec::pages::describe(middle).expect("describes").detected,
     );
 }
@@ -42,8 +76,8 @@ fn main() {
         if efforts.is_empty() || efforts.contains(&effort.to_string()) {
             println!(
                 "\n| {effort} | bytes | with sources | depth | finder, MB/s | compress, MB/s \
-                 | decode, MB/s | found |\n|---{}|---|",
-                "|--:".repeat(6)
+                 | decode, MB/s | a random read, ms | most pages | found |\n|---{}|---|",
+                "|--:".repeat(8)
             );
             for (name, path) in corpus::paths() {
                 if parts.is_empty() || parts.iter().any(|part| name.contains(part)) {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::frames::{Echoes, Span, Told};
+use super::frames::{Echoes, Form, Span, Told};
 use super::wrapped::{self, Carry};
 use super::{Compressor, FileMemory, put_payload};
 use crate::codec::frames::{self, Habits};
@@ -12,12 +12,12 @@ use crate::codec::pages::{Kind, MAX_PAGES, Paged};
 use crate::codec::search::Search;
 
 /// A page that is not the selector's.
-struct Special {
+struct Special<'a> {
     range: Range<usize>,
     kind: Kind,
     body: Vec<u8>,
-    /// How far back its source is, if it has one.
-    distance: Option<u64>,
+    /// How far back each of its sources is.
+    distances: &'a [u64],
 }
 
 impl Compressor {
@@ -38,13 +38,14 @@ impl Compressor {
                 out.append(&paged);
             }
         };
+        assert!(echoes.is_none_or(|echoes| !echoes.failed), "the search for frames failed");
         let specials = self.specials(bytes, echoes, search);
         if specials.is_empty() {
             return plain(0..bytes.len(), memory, out);
         }
         let mut done = 0;
         for (number, special) in specials.iter().enumerate() {
-            let Special { range, kind, body, distance } = special;
+            let Special { range, kind, body, distances } = special;
             if done < range.start || number == 0 || specials[number - 1].kind != *kind {
                 plain(done..range.start, &mut memory.clone(), out);
                 let follows = |pair: &&[Special]| {
@@ -56,9 +57,8 @@ impl Compressor {
                     &[],
                 );
             }
-            let start = distance
-                .zip(echoes)
-                .map(|(distance, echoes)| echoes.offset + range.start as u64 - distance);
+            let place = echoes.map_or(0, |echoes| echoes.offset) + range.start as u64;
+            let start = distances.iter().map(|distance| place - distance);
             let page = out.add_page(range.len(), |out| out.extend_from_slice(body));
             page.sources.extend(start.map(|start| start..start + range.len() as u64));
             done = range.end;
@@ -81,7 +81,12 @@ impl Compressor {
     }
 
     /// The special pages, in order.
-    fn specials(&self, bytes: &[u8], echoes: Option<&Echoes>, search: Search) -> Vec<Special> {
+    fn specials<'a>(
+        &self,
+        bytes: &[u8],
+        echoes: Option<&'a Echoes>,
+        search: Search,
+    ) -> Vec<Special<'a>> {
         let spans = echoes.map_or(&[][..], |echoes| &echoes.spans);
         let carry = echoes
             .map_or(search.tuning().unwrap.then(Carry::default), |echoes| echoes.wrapped.clone());
@@ -104,34 +109,37 @@ impl Compressor {
             put_payload(&paged, bytes, out);
         };
         let unwrapped = carry.map(|carry| wrapped::pages(bytes, carry, search, is_copied, pack));
-        let wrap = |(range, body)| Special { range, kind: Kind::Wrapped, body, distance: None };
+        let wrap = |(range, body)| Special { range, kind: Kind::Wrapped, body, distances: &[] };
         let mut specials: Vec<Special> = unwrapped.into_iter().flatten().map(wrap).collect();
         let taken: RangeSet<usize> = specials.iter().map(|special| special.range.clone()).collect();
 
         let (mut habits, mut last) = (Habits::default(), None);
-        for Span { range, distance, told } in spans {
-            let mut add = |range, body| {
-                specials.push(Special {
-                    range,
-                    kind: Kind::Frames,
-                    body,
-                    distance: Some(*distance),
-                });
-            };
-            if let Told::Nearly { base, lead, layout } = told {
-                if last != Some((range.start, layout, lead)) || range.len() % layout.stride() != 0 {
-                    habits = Habits::default();
+        for Span { range, distances, told } in spans {
+            let mut add =
+                |range, body| specials.push(Special { range, kind: Kind::Frames, body, distances });
+            if let Told::Nearly { base, form } = told {
+                let (bytes, mut body) = (&bytes[range.clone()], Vec::new());
+                match *form {
+                    Form::Text { skew } => {
+                        frames::encode_text(bytes, base, skew, search, &mut body)
+                    }
+                    Form::Records { lead, ref layout } => {
+                        // A long page has time for a search of its own.
+                        if last != Some((range.start, form, distances)) || !search.paged {
+                            habits = Habits::default();
+                        }
+                        let records = (lead, layout);
+                        frames::encode_records(
+                            (bytes, base),
+                            records,
+                            search,
+                            &mut habits,
+                            &mut body,
+                        );
+                    }
                 }
-                let mut body = Vec::new();
-                frames::encode(
-                    (&bytes[range.clone()], base),
-                    (*lead, layout),
-                    search,
-                    &mut habits,
-                    &mut body,
-                );
                 add(range.clone(), body);
-                last = Some((range.end, layout, lead));
+                last = Some((range.end, form, distances));
                 continue;
             }
             // Short pages, so that a small read seldom needs two pages of the source.

@@ -120,7 +120,7 @@ impl Copies {
             self.first_unit = unit + 1;
         }
         self.last = (distance, source.end + distance);
-        Some(Span { range, distance, told: Told::Exactly })
+        Some(Span { range, distances: vec![distance], told: Told::Exactly })
     }
 }
 

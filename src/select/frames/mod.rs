@@ -1,17 +1,21 @@
 //! Finds where a chunk repeats earlier bytes of its file. See `docs/frames.md`.
 //!
 //! `copies` finds exact repeats by their `anchors`. `near` finds what an earlier frame predicts,
-//! at the distances that `rhythm` hears. Both read through a `view`, which bounds the references.
+//! at the distances that `rhythm` hears or `lines` counts. Both read through a `view`, which
+//! bounds the references.
 
 mod anchors;
 mod copies;
+mod lines;
 mod near;
 mod rhythm;
 mod view;
 #[cfg(any(test, feature = "internals"))]
 pub mod whole;
 
+use std::collections::VecDeque;
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use self::copies::Copies;
 use self::near::Near;
@@ -24,6 +28,9 @@ use crate::codec::search::Search;
 /// The longest chain of pages that refer to each other.
 pub const MAX_DEPTH: u8 = 8;
 
+/// How many chunks early or late one may come, with nothing lost.
+const DISORDER: usize = 4;
+
 /// The bytes of a file before the chunk at hand.
 pub trait Past {
     /// Fills `out`, and gives the depth of the deepest page that holds those bytes: zero if it
@@ -34,9 +41,10 @@ pub trait Past {
 /// What is known of one file's earlier chunks.
 #[derive(Default)]
 pub struct Finder {
-    /// Where the last chunk ended, and what it left unfinished.
+    /// Where the furthest chunk ends.
     end: u64,
-    carry: Carry,
+    /// What the last few chunks left unfinished, by where they end.
+    carries: VecDeque<(u64, Carry)>,
     depths: Depths,
     copies: Copies,
     near: Near,
@@ -51,43 +59,90 @@ pub struct Echoes {
     pub(super) spans: Vec<Span>,
     /// What the chunk before left unfinished, if anything in this one is wrapped.
     pub(super) wrapped: Option<Carry>,
+    /// Whether the search panicked, which the compressor reports.
+    pub(super) failed: bool,
 }
 
-/// A stretch of a chunk that the bytes `distance` before it tell. Those end before it starts.
+/// A stretch of a chunk that earlier bytes tell. Those end before it starts.
 pub(super) struct Span {
     pub range: Range<usize>,
-    pub distance: u64,
+    /// How far back each of its sources is.
+    pub distances: Vec<u64>,
     pub told: Told,
 }
 
 pub(super) enum Told {
     Exactly,
-    /// Records that start after `lead` bytes, and the earlier bytes.
+    /// `base` is the bytes of the sources.
     Nearly {
         base: Vec<u8>,
-        lead: usize,
-        layout: Layout,
+        form: Form,
     },
 }
 
+#[derive(PartialEq, Eq)]
+pub(super) enum Form {
+    /// Records that start after `lead` bytes.
+    Records { lead: usize, layout: Layout },
+    /// Text whose first line is like line `skew` of the base.
+    Text { skew: i64 },
+}
+
 impl Finder {
-    /// Takes a file's chunks in rising order, perhaps with gaps.
+    /// Takes a file's chunks in about rising order. There may be gaps, and a chunk may come again.
     pub fn scan(&mut self, effort: Effort, offset: u64, bytes: &[u8], past: &dyn Past) -> Echoes {
+        if bytes.is_empty() {
+            return Echoes::default();
+        }
+        let search = AssertUnwindSafe(|| self.search(effort, offset, bytes, past));
+        catch_unwind(search).unwrap_or_else(|_| {
+            *self = Self::default();
+            Echoes { failed: true, ..Echoes::default() }
+        })
+    }
+
+    /// Takes note of a chunk. If anything in it is wrapped, gives what the one before left.
+    fn hear(&mut self, offset: u64, bytes: &[u8], search: Search) -> Option<Carry> {
+        let (tuning, end) = (search.tuning(), offset + bytes.len() as u64);
+        let before = self.carries.iter().rfind(|carry| carry.0 == offset);
+        let before = before.map_or_else(Carry::default, |carry| carry.1.clone());
+        let mut carry = before.clone();
+        let is_wrapped = tuning.unwrap && wrapped::scan(bytes, &mut carry);
+        self.carries.retain(|carry| carry.0 != end);
+        self.carries.drain(..usize::from(self.carries.len() > DISORDER + 1));
+        self.carries.push_back((end, carry));
+        if tuning.frame_depth > 0 && !is_wrapped && end >= self.end {
+            self.near.hear(offset, bytes);
+        }
+        self.end = self.end.max(end);
+        is_wrapped.then_some(before)
+    }
+
+    /// Reads the few chunks that were passed over, if a stream or a count of lines runs through them.
+    fn catch_up(&mut self, offset: u64, chunk_len: u64, past: &dyn Past, search: Search) {
+        while let start = self.end - self.end % chunk_len
+            && (1..=DISORDER as u64 * chunk_len).contains(&offset.saturating_sub(start))
+            && (self.near.is_counting()
+                || self.carries.iter().any(|carry| carry.0 == self.end && carry.1.is_open()))
+            && let mut missed = vec![0; chunk_len as usize]
+            && past.read(start, &mut missed).is_some()
+        {
+            self.hear(start, &missed, search);
+        }
+    }
+
+    fn search(&mut self, effort: Effort, offset: u64, bytes: &[u8], past: &dyn Past) -> Echoes {
         let search = Search::new(effort::depth(effort));
         let (tuning, mut echoes) = (search.tuning(), Echoes { offset, ..Echoes::default() });
-        if offset < self.end {
-            *self = Self::default();
-        } else if offset > self.end {
-            self.carry = Carry::default();
-        }
-        self.end = offset + bytes.len() as u64;
-        if tuning.unwrap {
-            let before = self.carry.clone();
-            echoes.wrapped = wrapped::scan(bytes, &mut self.carry).then_some(before);
-        }
         // A file keeps the chunk length that it was made with, which divides every offset.
         let chunk_len =
             (effort::chunk_size(effort) as u64).min(1 << offset.trailing_zeros().min(63));
+        if self.end.saturating_sub(offset) > (2 * DISORDER * effort::chunk_size(effort)) as u64 {
+            *self = Self::default();
+        }
+        self.catch_up(offset, chunk_len, past, search);
+        echoes.wrapped = self.hear(offset, bytes, search);
+        self.depths.forget(offset..offset + bytes.len() as u64);
         let depths = &mut self.depths;
         let mut view = View { offset, bytes, past, depths, chunk_len, linked: Vec::new() };
         if tuning.copy_depth > 0 {
@@ -107,7 +162,7 @@ impl Echoes {
     fn free(&self, len: usize) -> Vec<Range<usize>> {
         let mut taken = rangemap::RangeSet::new();
         for span in &self.spans {
-            let back = |at: usize| (at as u64).saturating_sub(span.distance) as usize;
+            let back = |at: usize| (at as u64).saturating_sub(span.distances[0]) as usize;
             let source = back(span.range.start)..back(span.range.end);
             taken
                 .extend([span.range.clone(), source].into_iter().filter(|range| !range.is_empty()));

@@ -143,10 +143,10 @@ impl Rhythm {
             for (probe, votes) in self.probes.iter_mut().zip(votes) {
                 probe.count(votes);
                 // Values drift, so a probe is taken again from where it was last seen.
-                if let Some(&last) =
-                    probe.marks.back().filter(|&&last| last > probe.at && last >= offset)
+                if let Some(&last) = probe.marks.back().filter(|&&last| last > probe.at)
+                    && let Some(there) = bytes.get(last.wrapping_sub(offset) as usize..)
                 {
-                    probe.fill(&bytes[(last - offset) as usize..], last);
+                    probe.fill(there, last);
                 }
             }
             self.heard += STRIDE as u64;

@@ -23,6 +23,11 @@ impl Depths {
         }
     }
 
+    /// Forgets what was planned for a chunk that is to be planned again.
+    pub fn forget(&mut self, range: Range<u64>) {
+        self.0.remove(range);
+    }
+
     /// Whether the start of `range` is less deep than `limit`, and for how long that stays so.
     pub fn run(&self, range: Range<u64>, limit: u8) -> (bool, usize) {
         let deep = self.0.overlapping(&range).find(|entry| *entry.1 >= limit);

@@ -1,10 +1,12 @@
 //! A whole file in memory, compressed as a store would have it. For tests and benchmarks.
 
-use std::ops::Range;
+use std::collections::BTreeSet;
+use std::ops::{Range, RangeInclusive};
+use std::rc::Rc;
 
 use super::{Finder, MAX_DEPTH, Past};
 use crate::codec::DecodeError;
-use crate::codec::pages::{MAX_PAGES, Paged, Shared};
+use crate::codec::pages::{MAX_PAGES, Page, Paged, Shared};
 use crate::select::{Compressor, FileMemory, Job, Pace, Settings, effort};
 
 /// The pages of a file, or of as much of it as has been compressed.
@@ -22,7 +24,7 @@ impl Past for Whole<'_> {
         let range = offset as usize..offset as usize + out.len();
         assert!(range.end <= self.pages.last()?.0, "read beyond the past");
         out.copy_from_slice(&self.bytes[range.clone()]);
-        Some(self.depth(range))
+        Some(self.depth(&(offset..range.end as u64)))
     }
 }
 
@@ -49,10 +51,7 @@ impl<'a> Whole<'a> {
             assert!(out.pages.len() <= MAX_PAGES);
             for page in &out.pages {
                 assert!(page.sources.iter().all(|source| source.end <= at as u64));
-                let depths = page
-                    .sources
-                    .iter()
-                    .map(|source| 1 + whole.depth(source.start as usize..source.end as usize));
+                let depths = page.sources.iter().map(|source| 1 + whole.depth(source));
                 let depth = depths.max().unwrap_or(0);
                 assert!(depth <= MAX_DEPTH);
                 at += page.len;
@@ -63,14 +62,15 @@ impl<'a> Whole<'a> {
         whole
     }
 
+    /// The numbers of the pages that hold `range`.
+    fn numbers(&self, range: &Range<u64>) -> RangeInclusive<usize> {
+        let number = |at| self.pages.partition_point(|page| page.0 as u64 <= at);
+        number(range.start)..=number(range.end - 1)
+    }
+
     /// The depth of the deepest page in `range`.
-    fn depth(&self, range: Range<usize>) -> u8 {
-        let number = |at| self.pages.partition_point(|page| page.0 <= at);
-        self.pages[number(range.start)..=number(range.end - 1)]
-            .iter()
-            .map(|page| page.1)
-            .max()
-            .unwrap_or(0)
+    fn depth(&self, range: &Range<u64>) -> u8 {
+        self.pages[self.numbers(range)].iter().map(|page| page.1).max().unwrap_or(0)
     }
 
     /// About the bytes that the chunks take in a store.
@@ -78,22 +78,65 @@ impl<'a> Whole<'a> {
         self.chunks.iter().map(Paged::size).sum()
     }
 
+    /// Each page, ready to decode.
+    pub fn open(&self) -> Result<Vec<Opened<'_>>, DecodeError> {
+        let mut opened = Vec::new();
+        for paged in &self.chunks {
+            let lens: Vec<usize> = paged.pages.iter().map(|page| page.len).collect();
+            let shared = Rc::new(Shared::parse(&paged.shared, &lens)?);
+            let pages = paged.iter().enumerate();
+            opened.extend(pages.map(|(number, (page, body))| Opened {
+                shared: shared.clone(),
+                number,
+                page,
+                body,
+            }));
+        }
+        Ok(opened)
+    }
+
     /// The file, from nothing but its pages.
     pub fn decode(&self) -> Result<Vec<u8>, DecodeError> {
         let mut file = Vec::with_capacity(self.bytes.len());
-        for paged in &self.chunks {
-            let lens: Vec<usize> = paged.pages.iter().map(|page| page.len).collect();
-            let shared = Shared::parse(&paged.shared, &lens)?;
-            for (number, (page, body)) in paged.iter().enumerate() {
-                let sources = page
-                    .sources
-                    .iter()
-                    .map(|source| &file[source.start as usize..source.end as usize]);
-                let (base, start) = (sources.collect::<Vec<_>>().concat(), file.len());
-                file.resize(start + page.len, 0);
-                shared.decode(number, body, &base, &mut file[start..])?;
-            }
+        for opened in self.open()? {
+            let bytes = opened.decode(&file)?;
+            file.extend(bytes);
         }
         Ok(file)
+    }
+
+    /// The numbers of the pages that a read of the page `number` decodes.
+    pub fn needed(&self, number: usize) -> BTreeSet<usize> {
+        let pages: Vec<&Page> = self.chunks.iter().flat_map(|paged| &paged.pages).collect();
+        let (mut needed, mut pending) = (BTreeSet::new(), vec![number]);
+        while let Some(number) = pending.pop() {
+            if needed.insert(number) {
+                pending
+                    .extend(pages[number].sources.iter().flat_map(|source| self.numbers(source)));
+            }
+        }
+        needed
+    }
+}
+
+pub struct Opened<'a> {
+    shared: Rc<Shared>,
+    number: usize,
+    pub page: &'a Page,
+    pub body: &'a [u8],
+}
+
+impl Opened<'_> {
+    /// The page's bytes, given at least those of its `file` before it.
+    pub fn decode(&self, file: &[u8]) -> Result<Vec<u8>, DecodeError> {
+        self.decode_body(self.body, file)
+    }
+
+    /// The same with another body.
+    pub fn decode_body(&self, body: &[u8], file: &[u8]) -> Result<Vec<u8>, DecodeError> {
+        let sources = self.page.sources.iter();
+        let sources = sources.map(|source| &file[source.start as usize..source.end as usize]);
+        let (base, mut out) = (sources.collect::<Vec<_>>().concat(), vec![0; self.page.len]);
+        self.shared.decode(self.number, body, &base, &mut out).map(|()| out)
     }
 }

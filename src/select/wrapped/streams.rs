@@ -6,7 +6,7 @@ use crate::codec::wrapped::deflate::{Inflated, Stop, WINDOW};
 /// Streams that take fewer bytes than this have nothing to gain.
 const SHORTEST: usize = 128;
 /// A stream is followed into the next chunk only while its unfinished block is shorter than this.
-const LONGEST_BLOCK: usize = 512 << 10;
+const LONGEST_BLOCK: usize = 256 << 10;
 /// What each look at a header is charged, as inflated bytes, so that false ones take little time.
 const ATTEMPT: usize = 2048;
 

@@ -20,6 +20,12 @@ pub struct Carry {
     stream: Option<Open>,
 }
 
+impl Carry {
+    pub fn is_open(&self) -> bool {
+        self.group.is_some() || self.stream.is_some()
+    }
+}
+
 /// A place in the chunk, and the same place in its layer.
 #[derive(Debug, Clone, Copy)]
 pub struct Cut {

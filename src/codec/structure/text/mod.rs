@@ -4,6 +4,7 @@
 //! go through the column codec. Whatever is odd stays as text and goes through zstd.
 
 mod binary;
+pub mod earlier;
 pub mod paged;
 mod scale;
 mod style;
@@ -46,12 +47,28 @@ fn most_numbers(len: usize) -> usize {
 }
 
 pub fn encode(text: &[u8], search: Search, out: &mut Vec<u8>) {
+    encode_with(text, search, out, |_, _, _, words, out| {
+        column::encode_slice(words, 64, search, out);
+    });
+}
+
+/// `put` appends each column's first words, given its number, how many columns there are, and its
+/// scale.
+fn encode_with(
+    text: &[u8],
+    search: Search,
+    out: &mut Vec<u8>,
+    mut put: impl FnMut(usize, usize, Scale, &[u64], &mut Vec<u8>),
+) {
     let survey = survey(text);
     let parts = Parts::new(text, &survey);
     out.push(survey.scales.len() as u8);
-    for (scale, (words, rests)) in survey.scales.iter().zip(&parts.words) {
+    for (column, (&scale, (words, rests))) in survey.scales.iter().zip(&parts.words).enumerate() {
         out.push(scale.to_byte());
-        put_column(words, search, out);
+        put_varint(out, words.len());
+        if !words.is_empty() {
+            put(column, survey.scales.len(), scale, words, out);
+        }
         put_column(rests, search, out);
     }
     let places = parts.choices.iter().take_while(|choices| !choices.is_empty());
@@ -84,27 +101,44 @@ fn put_column<W: Lane>(words: &[W], search: Search, out: &mut Vec<u8>) {
 fn take_column<W: Lane>(
     cursor: &mut Cursor<'_>,
     budget: &mut usize,
+    take: impl FnOnce(&mut Cursor<'_>, &mut [W]) -> Result<(), DecodeError>,
 ) -> Result<Scratch<W>, DecodeError> {
     let mut words = Scratch::new(cursor.varint(*budget)?);
     *budget -= words.len();
     if !words.is_empty() {
-        column::decode(cursor, &mut words)?;
+        take(cursor, &mut words)?;
     }
     Ok(words)
 }
 
 pub fn decode(payload: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
+    decode_with(payload, out, |_, _, _, cursor, words| column::decode(cursor, words))
+}
+
+/// `take` undoes the `put` of `encode_with`.
+fn decode_with(
+    payload: &[u8],
+    out: &mut [u8],
+    mut take: impl FnMut(usize, usize, Scale, &mut Cursor<'_>, &mut [u64]) -> Result<(), DecodeError>,
+) -> Result<(), DecodeError> {
     let mut cursor = Cursor(payload);
     let mut budgets = [most_numbers(out.len()); 3];
     let mut columns = Vec::new();
-    for _ in 0..cursor.positive(MAX_COLUMNS)? {
+    let count = cursor.positive(MAX_COLUMNS)?;
+    for column in 0..count {
         let scale = Scale::from_byte(cursor.byte()?)?;
-        let words = take_column::<u64>(&mut cursor, &mut budgets[0])?;
-        columns.push((scale, words, take_column::<u32>(&mut cursor, &mut budgets[1])?));
+        let words = take_column(&mut cursor, &mut budgets[0], |cursor, words| {
+            take(column, count, scale, cursor, words)
+        })?;
+        columns.push((
+            scale,
+            words,
+            take_column::<u32>(&mut cursor, &mut budgets[1], column::decode)?,
+        ));
     }
     let places = 0..cursor.varint(MAX_COLUMNS)?;
     let choices = places
-        .map(|_| take_column::<u32>(&mut cursor, &mut budgets[2]))
+        .map(|_| take_column::<u32>(&mut cursor, &mut budgets[2], column::decode))
         .collect::<Result<Vec<_>, _>>()?;
     let rest = take_packed(&mut cursor, out.len())?;
     let mut literals = Cursor(&rest);

@@ -79,7 +79,7 @@ impl Scale {
 
     /// The least number that the first word's digits spell, and what a one in the last is worth.
     #[inline(always)]
-    fn units(digits: u32) -> (u64, u64) {
+    pub fn units(digits: u32) -> (u64, u64) {
         let main = digits.min(MAIN_DIGITS);
         (POWERS[main as usize - 1], POWERS[(digits - main) as usize])
     }
