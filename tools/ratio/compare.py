@@ -15,6 +15,19 @@ import report
 
 NOT_DATA = {"MANIFEST.tsv", "PEERS.tsv"}
 PACKAGES = ["numpy", "pcodec==1.1.*", "blosc2==4.17.*"]
+# For each script: the programs that it runs, their Debian packages, and its Python packages.
+NEEDS = {
+    "peers.py": (
+        ["zstd", "xz", "mkfs.btrfs", "compsize"],
+        "zstd xz-utils btrfs-progs btrfs-compsize",
+        PACKAGES,
+    ),
+    "further.py": (
+        ["zstd", "zpaq"],
+        "zstd zpaq",
+        [*PACKAGES, "openzl==0.3.*", "fpzip==1.2.*", "netCDF4"],
+    ),
+}
 BLOCK = 4096
 
 
@@ -25,38 +38,46 @@ def data_files(directory: Path) -> list[str]:
     return sorted(set(names) - NOT_DATA)
 
 
-def measure_peers(directory: Path, names: list[str], venv: Path, table: Path) -> None:
-    """Writes the peers' sizes to `table`."""
-    missing = [tool for tool in ("zstd", "xz", "mkfs.btrfs", "compsize") if not shutil.which(tool)]
-    if missing or os.geteuid() != 0:
-        sys.exit(
-            "measuring the peers needs root, to mount btrfs on a loop device, and:\n"
-            "  apt-get install zstd xz-utils btrfs-progs btrfs-compsize python3-venv"
-        )
+def measure(script: str, directory: Path, names: list[str], venv: Path) -> str:
+    """The table of sizes that one of the scripts beside this one prints."""
+    programs, debian, packages = NEEDS[script]
+    if not all(map(shutil.which, programs)):
+        sys.exit(f"measuring these peers needs:\n  apt-get install {debian} python3-venv")
+    if "mkfs.btrfs" in programs and os.geteuid() != 0:
+        sys.exit("measuring these peers needs root, to mount btrfs on a loop device")
     python = venv / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", venv], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
-    script = Path(__file__).with_name("peers.py")
-    measured = subprocess.run(
-        [python, "-B", script, directory],
-        input="\0".join(names),
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    )
-    table.write_text(measured.stdout)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+    command = [python, "-B", Path(__file__).with_name(script), directory]
+    return subprocess.check_output(command, input="\0".join(names), text=True)
 
 
-def read_peers(table: Path) -> dict[str, dict[str, int]]:
-    """Each file's length, and its size under each peer in whole blocks."""
-    with table.open(newline="") as lines:
-        rows = list(csv.DictReader(lines, delimiter="\t"))
-    return {
-        row["file"]: {column: -(-int(row[column]) // BLOCK) * BLOCK for column in report.PEERS}
-        | {"bytes": int(row["bytes"])}
-        for row in rows
+def peers(
+    script: str, table: Path | None, directory: Path, names: list[str], venv: Path
+) -> report.Sizes:
+    """Each file's length, and its size under each peer in whole blocks.
+
+    They come from `table` if it exists, and are otherwise measured and kept there.
+    """
+    if table and table.exists():
+        text = table.read_text()
+    else:
+        text = measure(script, directory, names, venv)
+        if table:
+            table.write_text(text)
+    sizes = {
+        row["file"]: {
+            column: int(size) if column == "bytes" else -(-int(size) // BLOCK) * BLOCK
+            for column, size in row.items()
+            if column != "file"
+        }
+        for row in csv.DictReader(text.splitlines(), delimiter="\t")
     }
+    for name in names:
+        if sizes.get(name, {}).get("bytes") != (directory / name).stat().st_size:
+            sys.exit(f"{table} does not match {name}; give a new name for it to measure again")
+    return {name: sizes[name] for name in names}
 
 
 def measure_mount(
@@ -92,6 +113,7 @@ def main() -> None:
     parser.add_argument("directory", type=Path)
     parser.add_argument("--chart", type=Path, default=Path("ratio.svg"), help="the SVG to write")
     parser.add_argument("--peers", type=Path, help="the peers' sizes: read, or measured and kept")
+    parser.add_argument("--further", type=Path, help="the same for OpenZL, fpzip and zpaq")
     parser.add_argument("--floatfs", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--venv", type=Path, required=True, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -99,19 +121,12 @@ def main() -> None:
     names = data_files(options.directory)
     if not names:
         sys.exit(f"no files to measure in {options.directory}")
-    with tempfile.TemporaryDirectory() as scratch:
-        given = options.directory / "PEERS.tsv"
-        table = options.peers or (given if given.exists() else Path(scratch, "PEERS.tsv"))
-        if not table.exists():
-            measure_peers(options.directory, names, options.venv, table)
-        sizes = read_peers(table)
-    for name in names:
-        if sizes.get(name, {}).get("bytes") != (options.directory / name).stat().st_size:
-            sys.exit(
-                f"{table} does not match {name}; pass --peers with a new name to measure again"
-            )
-
-    sizes = {name: sizes[name] for name in names}
+    given = options.directory / "PEERS.tsv"
+    table = options.peers or (given if given.exists() else None)
+    sizes = peers("peers.py", table, options.directory, names, options.venv)
+    if options.further:
+        further = peers("further.py", options.further, options.directory, names, options.venv)
+        sizes = {name: sizes[name] | further[name] for name in names}
     for effort in report.EFFORTS:
         print(f"writing at effort={effort}", file=sys.stderr)
         for name, size in measure_mount(options.floatfs, options.directory, names, effort).items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from html import escape
+from itertools import product
 from statistics import geometric_mean
 
 PEERS = {
@@ -12,16 +13,25 @@ PEERS = {
     "pco": "pcodec",
     "xz6": "xz",
 }
+# These are not among those that "best" is the best of.
+FURTHER = {"openzl": "OpenZL", "fpzip": "fpzip", "zpaq5": "zpaq"}
 # Each effort, and the peer that it is held against.
-EFFORTS = {"fast": "btrfs_zstd3", "default": "pco", "max": "best"}
-LABELS = PEERS | {"best": "best of six"} | {effort: effort for effort in EFFORTS}
+EFFORTS = {"fast": "btrfs_zstd3", "default": "best", "max": "best"}
+LABELS = PEERS | {"best": "best peer"} | FURTHER | {effort: effort for effort in EFFORTS}
 
 # For each file, its length under "bytes" and its disk space under each peer and effort.
 Sizes = dict[str, dict[str, int]]
 
 
 def ratio(file: dict[str, int], column: str) -> float:
-    return file["bytes"] / (min(file[peer] for peer in PEERS) if column == "best" else file[column])
+    best = min(file[peer] for peer in PEERS if peer in file)
+    return file["bytes"] / (best if column == "best" else file[column])
+
+
+def measured(files: Iterable[dict[str, int]], columns: Iterable[str]) -> list[str]:
+    """Those of the columns that the files have."""
+    file = next(iter(files))
+    return [column for column in columns if column == "best" or column in file]
 
 
 def groups(sizes: Sizes) -> dict[str, list[dict[str, int]]]:
@@ -44,8 +54,9 @@ def table(heads: list[str], rows: Iterable[list[str]]) -> str:
 
 def tables(sizes: Sizes) -> str:
     """Each effort against its peer, then ratios by group, then ratios by file."""
-    summary = []
-    for effort, peer in EFFORTS.items():
+    columns, summary = measured(sizes.values(), LABELS), []
+    pairs = [*EFFORTS.items(), *product(["default", "max"], FURTHER)]
+    for effort, peer in (pair for pair in pairs if pair[1] in columns):
         leads = {name: ratio(file, effort) / ratio(file, peer) for name, file in sizes.items()}
         worst = min(leads, key=leads.__getitem__)
         lead, losses = geometric_mean(leads.values()), sum(lead < 1 for lead in leads.values())
@@ -53,26 +64,31 @@ def tables(sizes: Sizes) -> str:
         summary.append([effort, LABELS[peer], f"{lead:.2f}x", worst_cell, str(losses)])
 
     def cell(file: dict[str, int], column: str) -> str:
-        lost = column in EFFORTS and ratio(file, column) < ratio(file, EFFORTS[column])
+        rival = "max" if column in FURTHER else EFFORTS.get(column, "")
+        if rival not in columns:
+            return f"{ratio(file, column):.2f}"
+        ours, theirs = (rival, column) if column in FURTHER else (column, rival)
+        lost = ratio(file, ours) < ratio(file, theirs)
         return f"{ratio(file, column):.2f}" + ("†" if lost else "")
 
     by_group = (
-        [group, *(f"{mean(files, column):.2f}" for column in LABELS)]
+        [group, *(f"{mean(files, column):.2f}" for column in columns)]
         for group, files in groups(sizes).items()
     )
-    by_file = ([name, *(cell(file, column) for column in LABELS)] for name, file in sizes.items())
+    by_file = ([name, *(cell(file, column) for column in columns)] for name, file in sizes.items())
+    labels = [LABELS[column] for column in columns]
     return "\n\n".join(
         [
             table(["effort", "against", "mean", "worst file", "files lost"], summary),
-            table(["ratio, geometric mean", *LABELS.values()], by_group),
-            table(["ratio († marks a loss)", *LABELS.values()], by_file),
+            table(["ratio, geometric mean", *labels], by_group),
+            table(["ratio († marks a loss of floatfs)", *labels], by_file),
         ]
     )
 
 
 def panel(title: str, files: list[dict[str, int]]) -> list[str]:
     """A bar for each peer and effort, from zero to the largest ratio."""
-    columns = [*sorted(PEERS, key=lambda peer: mean(files, peer)), *EFFORTS]
+    columns = [*sorted(measured(files, PEERS), key=lambda peer: mean(files, peer)), *EFFORTS]
     scale = 190 / max(mean(files, column) for column in columns)
     shapes = [f'<text x="10" y="18" font-weight="bold">{escape(title)}</text>']
     for row, column in enumerate(columns):
