@@ -12,6 +12,7 @@ fn a_mount_over_the_store_itself_compresses_in_place() {
     sandbox.write("store/new", &data);
     sandbox.assert_holds("store/old", "was here before");
     assert_eq!(sandbox.sh("stat -c %s store/new").trim(), data.len().to_string());
+    sandbox.catch_up("store");
     assert!(sandbox.used("store/new") < MIB as u64);
     assert_eq!(
         sandbox.json("floatfs inspect store/new --json")["chunks"].as_array().unwrap().len(),
@@ -31,6 +32,7 @@ fn a_mount_over_the_store_itself_compresses_in_place() {
 fn status_counts_what_happened() {
     let sandbox = Sandbox::mounted("effort=fast,cache=32M,workers=3");
     sandbox.write("mnt/a", floats(4 * MIB, 1));
+    sandbox.catch_up("mnt");
     sandbox.sh("for pass in 1 2; do dd if=mnt/a of=/dev/null iflag=direct bs=64k; done");
     let status = sandbox.status();
     assert_eq!(status["bytes_in"], 4 * MIB);
@@ -59,7 +61,7 @@ fn run_gives_the_commands_exit_status_and_unmounts() {
 fn run_from_inside_the_store_writes_through_the_mount() {
     let sandbox = Sandbox::new();
     sandbox.sh("cd store; floatfs run . -- sh -c 'seq 99999 > out'");
-    assert_eq!(sandbox.json("floatfs inspect store/out --json")["format_version"], 1);
+    assert_eq!(sandbox.json("floatfs inspect store/out --json")["format_version"], 2);
 }
 
 #[test]

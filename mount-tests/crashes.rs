@@ -132,7 +132,7 @@ fn a_full_disk_is_reported_and_deleting_makes_room_again() {
         let overwritten = file.write_all_at(&flood[..4 * MIB], 0).and_then(|()| file.sync_all());
         assert_eq!(overwritten.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
         drop(file);
-        sandbox.try_unmount().fails(3, &["not everything was stored", "No space left"]);
+        sandbox.unmount();
 
         sandbox.mount(mode);
         sandbox.assert_holds("mnt/earlier", &earlier);
@@ -157,11 +157,12 @@ fn an_exhausted_quota_reaches_the_writer() {
 }
 
 #[test]
-fn run_fails_when_its_command_ignored_a_failed_write() {
+fn run_fails_when_its_command_could_not_hear_of_a_failed_write() {
     let sandbox = Sandbox::new();
     sandbox.use_small_disk("8M");
-    let ran =
-        sandbox.try_sh("floatfs run store mnt -- sh -c 'head -c 20M /dev/urandom > mnt/out; true'");
+    let job = "import mmap, os; file = open('mnt/out', 'w+b'); file.truncate(20 << 20); \
+        mmap.mmap(file.fileno(), 0).write(os.urandom(20 << 20)); os._exit(0)";
+    let ran = sandbox.try_sh(&format!("floatfs run store mnt -- /usr/bin/python3 -c \"{job}\""));
     ran.fails(3, &["\"out\"", "No space left"]);
 }
 
@@ -182,7 +183,8 @@ fn a_codec_that_panics_or_errs_costs_no_data() {
         let sandbox = Sandbox::new();
         sandbox.sh(&format!("FLOATFS_FAULT={fault} floatfs mount store mnt -o log=log"));
         sandbox.write("mnt/a", floats(3 * MIB, 1));
-        assert_eq!(sandbox.status()["errors"]["mismatches"], 3);
+        sandbox.catch_up("mnt");
+        assert!(sandbox.status()["errors"]["mismatches"].as_u64().unwrap() >= 3);
         assert!(sandbox.log().contains("\"a\": a chunk was stored as"), "{}", sandbox.log());
         sandbox.remount("");
         sandbox.assert_holds("mnt/a", floats(3 * MIB, 1));

@@ -8,6 +8,8 @@ use floatfs::store::sim::forge_header;
 use crate::harness::data::{floats, noise};
 use crate::harness::{MIB, Sandbox};
 
+const PAGE: usize = 128 << 10;
+
 /// A sandbox that is not mounted, whose stored file `a` has been through `damage`.
 fn damaged(data: &[u8], damage: impl FnOnce(&mut Vec<u8>)) -> Sandbox {
     let sandbox = Sandbox::mounted("");
@@ -20,7 +22,7 @@ fn damaged(data: &[u8], damage: impl FnOnce(&mut Vec<u8>)) -> Sandbox {
 }
 
 #[test]
-fn a_damaged_chunk_gives_eio_for_that_chunk_alone_and_is_named() {
+fn a_damaged_page_gives_eio_for_that_page_alone_and_is_named() {
     let data = noise(3 * MIB, 1);
     let stored_at = |bytes: &[u8]| memchr::memmem::find(bytes, &data[MIB + 5000..][..32]).unwrap();
     let sandbox = damaged(&data, |bytes| {
@@ -31,23 +33,23 @@ fn a_damaged_chunk_gives_eio_for_that_chunk_alone_and_is_named() {
     let (file, mut page) = (sandbox.open("mnt/a"), [0; 4096]);
     for at in (0..data.len()).step_by(page.len()) {
         match file.read_exact_at(&mut page, at as u64) {
-            Ok(()) => assert!(at / MIB != 1 && page == data[at..][..4096]),
-            Err(error) => assert_eq!((at / MIB, error.raw_os_error()), (1, Some(libc::EIO))),
+            Ok(()) => assert!(at / PAGE != 8 && page == data[at..][..4096]),
+            Err(error) => assert_eq!((at / PAGE, error.raw_os_error()), (8, Some(libc::EIO))),
         }
     }
     assert!(
-        sandbox.log().contains("\"a\": cannot read bytes 1048576..2097152: damaged"),
+        sandbox.log().contains("\"a\": cannot read bytes 1048576..1179648: damaged"),
         "{}",
         sandbox.log()
     );
-    sandbox.try_sh("floatfs verify store").fails(3, &["store/a: bytes 1048576..2097152"]);
-    sandbox.try_sh("floatfs verify mnt/a").fails(3, &["mnt/a: bytes 1048576..2097152"]);
+    sandbox.try_sh("floatfs verify store").fails(3, &["store/a: bytes 1048576..1179648"]);
+    sandbox.try_sh("floatfs verify mnt/a").fails(3, &["mnt/a: bytes 1048576..1179648"]);
     sandbox.try_sh("floatfs cat store/a > plain/cat").fails(3, &["from byte 1048576"]);
     sandbox.try_sh("cp mnt/a mnt/copy").fails(1, &["Input/output error"]);
     sandbox
         .try_sh("floatfs salvage store/a plain/a")
-        .fails(3, &["missing: bytes 1048576..2097152"]);
-    sandbox.assert_holds("plain/a", [&data[..MIB], &vec![0; MIB], &data[2 * MIB..]].concat());
+        .fails(3, &["missing: bytes 1048576..1179648"]);
+    sandbox.assert_holds("plain/a", [&data[..MIB], &vec![0; PAGE], &data[MIB + PAGE..]].concat());
     sandbox.try_sh("floatfs salvage store/a plain/a").fails(1, &["exists"]);
 
     file.write_all_at(&data[MIB..2 * MIB], MIB as u64).unwrap();
@@ -82,15 +84,15 @@ fn a_file_with_no_readable_header_gives_eio_and_can_be_salvaged_and_replaced() {
 
 #[test]
 fn a_newer_format_is_refused_with_a_message_that_says_so() {
-    let sandbox = damaged(&floats(MIB, 1), |bytes| forge_header(bytes, 16, &[2]));
+    let sandbox = damaged(&floats(MIB, 1), |bytes| forge_header(bytes, 16, &[3]));
     for command in ["cat", "inspect"] {
         sandbox
             .try_sh(&format!("floatfs {command} store/a"))
-            .fails(1, &["format version 2", "upgrade floatfs"]);
+            .fails(1, &["format version 3", "upgrade floatfs"]);
     }
     sandbox.mount("");
     sandbox.try_sh("cat mnt/a").fails(1, &["Input/output error"]);
-    assert!(sandbox.log().contains("format version 2"));
+    assert!(sandbox.log().contains("format version 3"));
 }
 
 #[test]

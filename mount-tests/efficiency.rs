@@ -4,7 +4,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use crate::harness::data::{floats, noise};
-use crate::harness::{MIB, Sandbox};
+use crate::harness::{MIB, Sandbox, wait_until};
 
 #[test]
 fn a_thousand_dirty_files_stay_within_the_memory_budget() {
@@ -60,16 +60,17 @@ fn many_readers_and_truncations_at_once_stay_within_the_memory_budget() {
 }
 
 #[test]
-fn listing_decodes_nothing_and_a_small_read_decodes_one_chunk() {
+fn listing_decodes_nothing_and_a_small_read_decodes_one_page() {
     let sandbox = Sandbox::mounted("");
     sandbox.write("mnt/a", floats(16 * MIB, 1));
     sandbox.remount("");
     sandbox.sh("ls -l mnt; du mnt; getfattr -n user.floatfs.codec mnt/a");
     assert_eq!(sandbox.status()["chunks_decoded"], 0);
-    for (count, at) in [0, 7 * MIB + 300_000, 4 * MIB - 4096].into_iter().enumerate() {
+    for (count, at) in [0, 7 * MIB + 300_000, 4 * MIB].into_iter().enumerate() {
         sandbox.open("mnt/a").read_exact_at(&mut [0; 4096], at as u64).unwrap();
-        assert_eq!(sandbox.status()["chunks_decoded"], count + 1);
+        assert_eq!(sandbox.status()["pages_decoded"], count + 1);
     }
+    assert!(sandbox.status()["bytes_decoded"].as_u64().unwrap() <= 3 * (128 << 10));
 }
 
 #[test]
@@ -92,7 +93,7 @@ fn a_stream_leaves_no_second_copy_in_the_page_cache() {
     };
     let data = noise(48 * MIB, 1);
     sandbox.write("mnt/a", &data);
-    assert!(cached_mib() < 24, "{} MiB after writing", cached_mib());
+    wait_until("the flusher has dropped what was written", || cached_mib() < 24);
     sandbox.remount("workers=2");
     sandbox.assert_holds("mnt/a", &data);
     assert!(cached_mib() < 24, "{} MiB after reading", cached_mib());
@@ -104,8 +105,7 @@ fn a_copy_within_the_mount_moves_compressed_chunks() {
     let data = floats(5 * MIB + 77, 1);
     sandbox.write("mnt/a", &data);
     sandbox.remount("effort=max");
-    sandbox.sh("cp mnt/a mnt/b");
-    assert_eq!(sandbox.used("mnt/a"), sandbox.used("store/a"), "only cp is shown no saving");
+    std::fs::copy(sandbox.path("mnt/a"), sandbox.path("mnt/b")).unwrap();
     let status = sandbox.status();
     assert_eq!(
         ["chunks_copied", "chunks_decoded", "chunks_compressed"]

@@ -49,6 +49,7 @@ fn every_bit_comes_back_under_every_effort_and_codec_on_any_other_mount() {
 fn a_forced_codec_does_not_grow_noise() {
     let sandbox = Sandbox::mounted("codec=gfpc");
     sandbox.write("mnt/noise", noise(2 * MIB, 1));
+    sandbox.catch_up("mnt");
     assert_eq!(sandbox.sh("getfattr --only-values -n user.floatfs.codec mnt/noise"), "raw");
     assert!(sandbox.used("store/noise") <= 2 * MIB as u64 + 8192);
 }
@@ -71,7 +72,9 @@ fn plain_files_in_the_store_are_read_and_written_in_place() {
 #[test]
 fn a_stored_file_written_through_the_mount_stays_those_bytes() {
     let sandbox = Sandbox::mounted("");
-    sandbox.sh("seq 99999 > mnt/a; seq 99999 > store/large; head -c 100 store/a > plain/head; cp store/a plain/a
+    sandbox.sh("seq 99999 > mnt/a");
+    sandbox.catch_up("mnt");
+    sandbox.sh("seq 99999 > store/large; head -c 100 store/a > plain/head; cp store/a plain/a
         cp plain/a mnt/whole; cp plain/head mnt/head; dd if=plain/a of=mnt/large conv=notrunc
         seq 99999 > plain/large; dd if=plain/a of=plain/large conv=notrunc");
     sandbox.remount("");
@@ -170,6 +173,9 @@ fn a_preallocated_file_still_compresses_and_punching_frees_space() {
     assert_eq!(file.metadata().unwrap().len(), data.len() as u64);
     file.write_all_at(&data, 0).unwrap();
     file.sync_all().unwrap();
+    drop(file);
+    sandbox.catch_up("mnt");
+    let file = sandbox.open("mnt/a");
     let full = sandbox.used("store/a");
     assert!(full < 3 * MIB as u64);
 
@@ -187,6 +193,7 @@ fn a_preallocated_file_still_compresses_and_punching_frees_space() {
 fn zeros_take_no_space() {
     let sandbox = Sandbox::mounted("");
     sandbox.sh("head -c 64M /dev/zero > mnt/zeros; cmp -n 64M mnt/zeros /dev/zero");
+    sandbox.catch_up("mnt");
     assert!(sandbox.used("mnt/zeros") <= 8192);
 }
 

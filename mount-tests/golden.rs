@@ -11,7 +11,7 @@ use std::sync::Arc;
 use floatfs::codec;
 use floatfs::engine::{Config, Engine};
 use floatfs::select::{Effort, Settings, samples};
-use floatfs::store::{ChunkSize, Container, FORMAT_VERSION, FileDisk, survey};
+use floatfs::store::{ChunkSize, Container, FORMAT_VERSION, FileCache, FileDisk, survey};
 
 use crate::harness::{MIB, Sandbox, quoted};
 
@@ -136,7 +136,11 @@ fn every_released_format_is_read_whole() {
 fn the_golden_files_hold_every_codec_and_stage() {
     let chunks = |name| {
         let file = fs::File::open(directory(FORMAT_VERSION).join(name)).unwrap();
-        survey::chunks(&mut Container::open(Arc::new(FileDisk::reading(file)))).unwrap()
+        survey::chunks(&mut Container::open(
+            Arc::new(FileDisk::reading(file)),
+            FileCache::private(),
+        ))
+        .unwrap()
     };
     let samples = samples::all();
     for sample in &samples {

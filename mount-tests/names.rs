@@ -164,6 +164,7 @@ fn attributes_special_files_and_times_survive_a_remount() {
 fn ratio_and_codec_are_attributes_that_copies_do_not_carry() {
     let sandbox = Sandbox::mounted("codec=alp");
     sandbox.write("mnt/a", floats(2 * MIB, 1));
+    sandbox.catch_up("mnt");
     assert_eq!(sandbox.sh("getfattr --only-values -n user.floatfs.codec mnt/a"), "alp");
     let ratio: f64 =
         sandbox.sh("getfattr --only-values -n user.floatfs.ratio mnt/a").parse().unwrap();

@@ -138,9 +138,9 @@ fn a_file_written_to_in_mid_pack_keeps_that_write() {
 #[test]
 fn unpack_leaves_a_file_whose_content_is_a_stored_file() {
     let sandbox = Sandbox::mounted("");
-    sandbox.sh(
-        "seq 99999 > mnt/a; cp store/a plain/inner; cp plain/inner mnt/outer; floatfs unmount mnt",
-    );
+    sandbox.sh("seq 99999 > mnt/a");
+    sandbox.catch_up("mnt");
+    sandbox.sh("cp store/a plain/inner; cp plain/inner mnt/outer; floatfs unmount mnt");
     sandbox.try_sh("floatfs unpack store").fails(4, &["store/outer", "itself a stored file"]);
     sandbox.sh("floatfs cat store/outer | cmp - plain/inner");
 }

@@ -13,6 +13,10 @@ pub enum Error {
     Os(Errno),
     #[error("damaged: {0}")]
     Damaged(&'static str),
+    #[error("lost: these bytes were written, but never reached the disk")]
+    Lost,
+    #[error("the bytes that a record was compressed against have changed")]
+    BaseGone,
     #[error(
         "stored in format version {0}, which is newer than this floatfs reads: upgrade floatfs"
     )]
@@ -26,11 +30,18 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether a disk or a quota is full.
+    pub fn is_no_space(self) -> bool {
+        matches!(self, Self::Os(Errno::NOSPC | Errno::DQUOT))
+    }
+
     /// What a program is told.
     pub fn errno(self) -> Errno {
         match self {
             Self::Os(errno) => errno,
-            Self::Damaged(_) | Self::Newer(_) | Self::Panicked => Errno::IO,
+            Self::Damaged(_) | Self::Lost | Self::BaseGone | Self::Newer(_) | Self::Panicked => {
+                Errno::IO
+            }
             Self::TooLarge => Errno::FBIG,
             Self::InUse => Errno::BUSY,
         }
@@ -53,7 +64,7 @@ impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         match error {
             Error::Os(errno) => errno.into(),
-            Error::Damaged(_) => Self::new(io::ErrorKind::InvalidData, error),
+            Error::Damaged(_) | Error::Lost => Self::new(io::ErrorKind::InvalidData, error),
             Error::Newer(_) => Self::new(io::ErrorKind::Unsupported, error),
             _ => Self::other(error),
         }

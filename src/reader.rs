@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 
-use crate::store::ChunkReader;
+use crate::store::PageReader;
 
 /// Reads a file of a store, with no mount, as a program would see it through one.
 ///
-/// Plain files are read as they are. Every compressed chunk is checked against its checksum, and
-/// damage gives [`io::ErrorKind::InvalidData`] for that chunk alone.
+/// Plain files are read as they are. Every compressed page is checked against its checksum, and
+/// damage gives [`io::ErrorKind::InvalidData`] for that page alone.
 ///
 /// ```
 /// use std::io::{Read, Seek, SeekFrom};
@@ -25,7 +25,7 @@ use crate::store::ChunkReader;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct Reader {
-    chunks: ChunkReader,
+    pages: PageReader,
     position: u64,
 }
 
@@ -37,13 +37,13 @@ impl Reader {
     /// Those of [`File::open`]; [`io::ErrorKind::InvalidData`] if the header is damaged;
     /// [`io::ErrorKind::Unsupported`] if a newer floatfs wrote the file.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
-        Ok(Self { chunks: ChunkReader::of_file(File::open(path)?)?, position: 0 })
+        Ok(Self { pages: PageReader::of_file(File::open(path)?)?, position: 0 })
     }
 }
 
 impl Read for Reader {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        let count = self.chunks.read_some(buf, self.position)?;
+        let count = self.pages.read_some(buf, self.position)?;
         self.position += count as u64;
         Ok(count)
     }
@@ -54,7 +54,7 @@ impl Seek for Reader {
         let position = match to {
             SeekFrom::Start(position) => Some(position),
             SeekFrom::Current(step) => self.position.checked_add_signed(step),
-            SeekFrom::End(step) => self.chunks.container.size()?.checked_add_signed(step),
+            SeekFrom::End(step) => self.pages.container.size()?.checked_add_signed(step),
         };
         self.position = position
             .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, "seek out of range"))?;

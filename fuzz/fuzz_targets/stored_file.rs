@@ -4,10 +4,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use floatfs::engine::{Config, Cursor, Engine, File};
+use floatfs::engine::{Config, Cursor, Engine, File, Urgency};
 use floatfs::select::{Effort, GpuMode, Settings};
 use floatfs::store::sim::SimDisk;
-use floatfs::store::{ChunkSize, Container, Seek, salvage, survey, verify};
+use floatfs::store::{ChunkSize, Container, FileCache, Seek, salvage, survey, verify};
 
 static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
     let settings = Settings { effort: Effort::Fast, codec: Some("zstd"), gpu: GpuMode::Off };
@@ -41,7 +41,7 @@ libfuzzer_sys::fuzz_target!(init: floatfs_fuzz::plant(seeds()), |input: &[u8]| {
     disk.0.lock().capacity = Some(1 << 20);
     let _ = verify::verify(disk.clone());
     let _ = salvage::salvage(disk.clone(), |_, _| Ok(()));
-    let _ = survey::chunks(&mut Container::open(disk.clone()));
+    let _ = survey::chunks(&mut Container::open(disk.clone(), FileCache::private()));
     let _ = survey::main_codec(disk.clone());
     let _ = floatfs::decompress(input);
 
@@ -52,4 +52,6 @@ libfuzzer_sys::fuzz_target!(init: floatfs_fuzz::plant(seeds()), |input: &[u8]| {
     let _ = file.punch(100..200_000);
     let _ = file.set_size(66_000);
     let _ = file.close();
+    ENGINE.tend(std::slice::from_ref(&file), &|| Urgency::Now);
+    file.discard();
 });

@@ -150,6 +150,13 @@ impl Sandbox {
         self.json("floatfs status mnt --json")
     }
 
+    /// Has the mount at `point` work off its backlog.
+    #[track_caller]
+    pub fn catch_up(&self, point: &str) {
+        let ask = format!("getfattr --only-values -n user.floatfs.recompress {point}");
+        wait_until("the backlog is done", || self.json(&ask)["backlog"]["files"] == 0);
+    }
+
     /// Puts a new ext4 filesystem of this size, as `truncate` reads it, under `store`.
     pub fn use_small_disk(&self, size: &str) {
         self.sh(&format!("truncate -s {size} disk; mkfs.ext4 -q -b 4096 -m 0 disk; mount -o loop disk store; rmdir store/lost+found"));

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::{Exit, backing};
-use crate::store::ChunkReader;
+use crate::store::PageReader;
 
 /// Print stored files as their original bytes, with no mount
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub fn run(args: Args) -> Result<Exit> {
         std::fs::File::from(std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned()?);
     let mut bytes = vec![0; 1 << 20];
     for path in &args.files {
-        let mut reader = ChunkReader::open(backing::open(path)?)
+        let mut reader = PageReader::open(backing::open(path)?)
             .with_context(|| format!("cannot read {path:?}"))?;
         let mut offset = 0;
         loop {

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::output::{self, bytes, say};
 use super::{Exit, backing};
 use crate::store::survey::{self, ChunkReport};
-use crate::store::{Container, FORMAT_VERSION};
+use crate::store::{Container, FileCache};
 
 /// Show how one file is stored: for each chunk what was detected, the codec and the ratio
 #[derive(clap::Args)]
@@ -38,14 +38,14 @@ struct Report {
 pub fn run(args: Args) -> Result<Exit> {
     let disk = backing::open(&args.path)?;
     let stored_size = disk.file().metadata()?.blocks() * 512;
-    let mut container = Container::open(disk);
+    let mut container = Container::open(disk, FileCache::private());
     let chunks =
         survey::chunks(&mut container).with_context(|| format!("cannot read {:?}", args.path))?;
     let (logical_size, chunk_size) =
         (container.size()?, container.stored()?.map(|stored| stored.chunk_size().bytes()));
     let report = Report {
         path: args.path.to_string_lossy().into(),
-        format_version: chunk_size.map(|_| FORMAT_VERSION),
+        format_version: container.as_stored().map(|stored| stored.version()),
         chunk_size,
         logical_size,
         stored_size,
@@ -73,7 +73,7 @@ fn print(name: &str, report: &Report) -> Result<()> {
     )?;
     let Some(chunk_size) = report.chunk_size else {
         return Ok(say!(
-            "a plain file: it is small, or it was there before the mount (see `floatfs pack`)"
+            "a plain file: it is small, it was there before the mount, or it waits to be compressed (see `floatfs pack`)"
         )?);
     };
     say!("chunks of {}; those not listed are holes", bytes(chunk_size as u64))?;
@@ -92,9 +92,10 @@ fn print(name: &str, report: &Report) -> Result<()> {
         } else {
             format!(" (+{} patches)", chunk.patches)
         };
+        let rushed = if chunk.rushed { " (rushed)" } else { "" };
         let detected = chunk.error.as_ref().unwrap_or(&chunk.detected);
         say!(
-            "{offset:>14} {logical_size:>9} {stored_size:>9} {ratio:>7.2}x  {codec:<8} {detected}{patches}"
+            "{offset:>14} {logical_size:>9} {stored_size:>9} {ratio:>7.2}x  {codec:<8} {detected}{patches}{rushed}"
         )?;
     }
     Ok(())

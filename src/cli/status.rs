@@ -103,6 +103,11 @@ fn print(
         status.queue_depth,
         status.workers
     )?;
+    say!(
+        "  backlog  {} in {} files to compress again",
+        bytes(mount.backlog.bytes),
+        mount.backlog.files
+    )?;
     let gpu = &status.gpu;
     let detail = if gpu.detail.is_empty() { String::new() } else { format!(" ({})", gpu.detail) };
     say!("  gpu      {}{detail}, {} chunks", gpu.state, gpu.chunks)?;

@@ -33,6 +33,18 @@ struct Tally {
 impl Tally {
     fn add(&mut self, path: &Path, result: Result<Findings, Error>) -> Result<()> {
         let name = output::name(path);
+        if let Ok(Findings { stepped_back, stray, .. }) = result {
+            if stepped_back {
+                say!(
+                    "{name}: the power failed before its last changes reached the disk; it is as it was before them"
+                )?;
+            }
+            if stray > 0 {
+                say!(
+                    "{name}: {stray} bytes follow its own, perhaps appended with no mount; the next write through a mount moves them to a file beside it"
+                )?;
+            }
+        }
         match result {
             Ok(findings) if findings.plain => self.plain += 1,
             Ok(findings) if findings.damaged.is_empty() && !findings.spare_header_damaged => {

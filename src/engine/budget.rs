@@ -1,6 +1,7 @@
 //! The bound on memory for data that is not stored yet. A writer that would pass it waits.
 
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
@@ -10,6 +11,8 @@ use crate::store::{ChunkNo, ChunkSize};
 
 /// However small the budget, this many chunks fit, or out-of-order writes would fragment.
 const MIN_CHUNKS: usize = 4;
+/// Once writers have nearly filled the budget, their burst is taken to go on for this long.
+const PRESSURE_LASTS: Duration = Duration::from_millis(250);
 
 pub struct Budget {
     limit: usize,
@@ -30,9 +33,15 @@ struct Ledger {
     /// Tasks and transactions under way. Each may free memory when it ends.
     busy: usize,
     waiting: usize,
+    pressed_at: Option<Instant>,
+    charged_since: usize,
 }
 
 impl Ledger {
+    fn is_pressed(&self) -> bool {
+        self.pressed_at.is_some_and(|at| at.elapsed() < PRESSURE_LASTS)
+    }
+
     fn forget_unsealed(&mut self, number: u64) -> Option<(Weak<File>, ChunkNo)> {
         let (file, chunk, bytes) = self.unsealed.pop(&number)?;
         self.unsealed_bytes -= bytes;
@@ -53,8 +62,16 @@ pub struct Busy(Arc<Shared>);
 impl Budget {
     pub fn new(limit: usize) -> Self {
         let unsealed = LruCache::unbounded();
-        let ledger =
-            Ledger { used: 0, unsealed, unsealed_bytes: 0, charges: 0, busy: 0, waiting: 0 };
+        let ledger = Ledger {
+            used: 0,
+            unsealed,
+            unsealed_bytes: 0,
+            charges: 0,
+            busy: 0,
+            waiting: 0,
+            pressed_at: None,
+            charged_since: 0,
+        };
         Self {
             limit,
             ledger: Arc::new(Shared { state: Mutex::new(ledger), changed: Condvar::new() }),
@@ -69,6 +86,12 @@ impl Budget {
         self.ledger.state.lock().waiting > 0
     }
 
+    /// Whether writers would soon wait, unless chunks are stored faster.
+    pub fn is_pressed(&self) -> bool {
+        let ledger = self.ledger.state.lock();
+        ledger.waiting > 0 || ledger.is_pressed()
+    }
+
     pub fn busy(&self) -> Busy {
         self.ledger.state.lock().busy += 1;
         Busy(self.ledger.clone())
@@ -79,8 +102,14 @@ impl Budget {
         // The chunk and its compressed form are both in memory until it is stored.
         let bytes = 2 * size.bytes();
         let limit = self.limit.max(MIN_CHUNKS * bytes);
-        let mut pushed = false;
+        let (mut rushed, mut pushed) = (false, false);
         let mut ledger = self.ledger.state.lock();
+        ledger.charged_since += bytes;
+        // A burst goes on while its writers could fill the budget again, though it is emptied faster.
+        let sealed = ledger.used - ledger.unsealed_bytes;
+        if sealed.max(if ledger.is_pressed() { ledger.charged_since } else { 0 }) > limit / 3 * 2 {
+            (ledger.pressed_at, ledger.charged_since) = (Some(Instant::now()), 0);
+        }
         loop {
             if ledger.unsealed_bytes + bytes > limit / 4 * 3
                 && let Some(oldest) = ledger.unsealed.peek_lru().map(|(number, _)| *number)
@@ -93,11 +122,15 @@ impl Budget {
                 break;
             } else if ledger.busy > 0 {
                 ledger.waiting += 1;
-                self.ledger.changed.wait(&mut ledger);
+                if std::mem::replace(&mut rushed, true) {
+                    self.ledger.changed.wait(&mut ledger);
+                } else {
+                    parking_lot::MutexGuard::unlocked(&mut ledger, || core.tasks.reconsider());
+                }
                 ledger.waiting -= 1;
             } else if !std::mem::replace(&mut pushed, true) {
                 // Shared files hold compressed chunks back to fill a transaction.
-                let push = || core.timer.files().iter().for_each(|file| file.store_ready(true));
+                let push = || core.flusher.files().iter().for_each(|file| file.store_ready(true));
                 parking_lot::MutexGuard::unlocked(&mut ledger, push);
             } else {
                 // Files that the disk refuses hold the budget. They take no more writes, and must

@@ -52,11 +52,19 @@ impl Dirty {
         self.written.remove(size..u64::MAX);
     }
 
+    pub fn written(&self) -> impl Iterator<Item = Range<u64>> {
+        self.written.iter().cloned()
+    }
+
+    pub fn bytes(&self, offset: u64, len: usize) -> &[u8] {
+        &self.buffer[(offset - self.start) as usize..][..len]
+    }
+
     /// The written runs within `range`, each with its file offset.
     pub fn runs(&self, range: Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
         self.written.overlapping(range.clone()).map(move |run| {
             let (from, to) = (run.start.max(range.start), run.end.min(range.end));
-            (from, &self.buffer[(from - self.start) as usize..(to - self.start) as usize])
+            (from, self.bytes(from, (to - from) as usize))
         })
     }
 }

@@ -1,144 +1,204 @@
-//! Turns a dirty chunk into records.
+//! Turns new bytes for a chunk into records.
 //!
 //! Workers draft and compress edits with no lock held. When an edit's turn comes it is checked
 //! against the chunk as it is by then, and made again if the two no longer fit.
 
-use std::borrow::Cow;
-use std::ops::Range;
+use std::ops::{Deref, Range};
+use std::sync::{Arc, OnceLock};
 
 use super::dirty::Dirty;
 use super::stats::{self, Trouble};
 use super::{Core, File};
-use crate::error::Result;
+use crate::codec::pages::Paged;
+use crate::error::{Error, Result};
+use crate::select::frames::Echoes;
+use crate::select::{Job, Pace};
 use crate::store::{
-    ChunkNo, ChunkSize, ChunkSource, Container, Encoder, Entry, Piece, Plan, Stored,
+    Basis, ChunkNo, ChunkSize, Container, Encoder, Entry, Piece, Plan, Stored, View, is_zero,
 };
+
+/// A shorter run gains nothing from being compressed again.
+const WORTH_REDOING: usize = 512;
+
+/// Bytes that become one record.
+pub struct Run {
+    pub offset: u64,
+    bytes: Bytes,
+    basis: OnceLock<Basis>,
+}
+
+enum Bytes {
+    Written(Arc<Dirty>, usize),
+    Owned(Vec<u8>),
+}
+
+impl Run {
+    pub fn owned(offset: u64, bytes: Vec<u8>) -> Arc<Self> {
+        Arc::new(Self { offset, bytes: Bytes::Owned(bytes), basis: OnceLock::new() })
+    }
+
+    fn all_in(dirty: &Arc<Dirty>, range: Range<u64>) -> Vec<Arc<Self>> {
+        let run = |(offset, bytes): (u64, &[u8])| {
+            let bytes = Bytes::Written(dirty.clone(), bytes.len());
+            Arc::new(Self { offset, bytes, basis: OnceLock::new() })
+        };
+        dirty.runs(range).map(run).collect()
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.len() as u64
+    }
+
+    pub fn basis(&self) -> &Basis {
+        self.basis.get_or_init(|| Basis::of(self.offset, self))
+    }
+}
+
+impl Deref for Run {
+    type Target = [u8];
+    fn deref(&self) -> &[u8] {
+        match &self.bytes {
+            Bytes::Written(dirty, len) => dirty.bytes(self.offset, *len),
+            Bytes::Owned(bytes) => bytes,
+        }
+    }
+}
 
 /// New records for one chunk of the stored file.
 pub struct Edit {
-    chunk_size: ChunkSize,
-    chunk: ChunkNo,
-    /// The version whose bytes were merged in, or `None` if the pieces hold new bytes only.
+    pub chunk_size: ChunkSize,
+    pub chunk: ChunkNo,
+    /// The version whose bytes were merged in, or `None` if the runs hold new bytes only.
     merged: Option<Entry>,
+    pub runs: Vec<Arc<Run>>,
+    /// What its one run may take from earlier chunks, and the records that hold those.
+    pub echoes: Option<(Echoes, Vec<Basis>)>,
+    /// One for each run, with its codec, once it is compressed.
     pieces: Vec<Piece>,
+    codecs: Vec<&'static str>,
 }
 
-/// An edit whose pieces have no payloads yet, and the bytes for each.
-pub struct Draft<'a> {
-    file: &'a File,
-    pub edit: Edit,
-    bytes: Vec<Cow<'a, [u8]>>,
+/// The parts of a chunk that some ranges of the file are.
+pub fn parts(size: ChunkSize, ranges: impl Iterator<Item = Range<u64>>) -> Vec<Range<usize>> {
+    ranges.flat_map(|range| size.split(range)).map(|(_, part)| part).collect()
 }
 
-/// The written parts of one stored chunk. A dirty chunk spans several stored ones, or a part of
-/// one, if another mount has made the file anew at another effort.
-fn parts(dirty: &Dirty, size: ChunkSize, chunk: ChunkNo) -> Vec<Range<usize>> {
-    let start = size.start(chunk);
-    let runs = dirty.runs(start..start + size.bytes() as u64);
-    runs.map(|(at, bytes)| (at - start) as usize..(at - start) as usize + bytes.len()).collect()
-}
+impl Edit {
+    /// `runs` lie in one chunk, in order, and there is at least one.
+    pub fn new(chunk_size: ChunkSize, runs: Vec<Arc<Run>>) -> Self {
+        let chunk = chunk_size.chunk_at(runs[0].offset);
+        let (pieces, codecs) = (Vec::new(), Vec::new());
+        Self { chunk_size, chunk, merged: None, runs, echoes: None, pieces, codecs }
+    }
 
-/// The version to merge with.
-type Base = (Entry, Option<ChunkSource>);
+    pub fn parts(&self) -> Vec<Range<usize>> {
+        parts(self.chunk_size, self.runs.iter().map(|run| run.range()))
+    }
 
-fn base(stored: &mut Stored, chunk: ChunkNo) -> Result<Base> {
-    Ok((stored.entry(chunk)?, stored.source(chunk)?))
+    /// One run that also holds the bytes of the chunk's version `entry`.
+    pub fn merged(self, view: &View, entry: Entry) -> Result<Self> {
+        let start = self.chunk_size.start(self.chunk);
+        let held = view.layers(self.chunk, entry)?.into_iter().map(|(range, _)| range);
+        let ends = held.chain(self.runs.iter().map(|run| run.range())).map(|range| range.end);
+        let mut whole = view.read_version(entry, start..ends.fold(start, u64::max))?;
+        for run in &self.runs {
+            whole[(run.offset - start) as usize..][..run.len()].copy_from_slice(run);
+        }
+        let runs = vec![Run::owned(start, whole)];
+        Ok(Self { merged: Some(entry), ..Self::new(self.chunk_size, runs) })
+    }
+
+    fn is_merged_with(&self, entry: Option<Entry>) -> bool {
+        self.merged.zip(entry).map_or(self.merged == entry, |(own, other)| own.is_same(other))
+    }
 }
 
 impl File {
     /// Drafts the edit for a dirty chunk. Gives none where the store must be asked under its locks.
-    pub(super) fn draft<'a>(&'a self, dirty: &'a Dirty) -> Option<Draft<'a>> {
+    pub(super) fn draft(&self, dirty: &Arc<Dirty>) -> Option<Edit> {
         let size = ChunkSize::near((dirty.span().end - dirty.span().start) as usize);
-        let chunk = size.chunk_at(dirty.span().start);
-        let mut merge_with = None;
-        if !dirty.is_full()
-            && let Some(stored) = self.container.lock().stored().ok()?
-        {
-            if stored.chunk_size() != size {
-                return None;
-            }
-            if stored.plan(chunk, &parts(dirty, size, chunk), self.core.config.access).ok()?
-                == Plan::Merge
-            {
-                merge_with = Some(base(stored, chunk).ok()?);
-            }
+        let edit = Edit::new(size, Run::all_in(dirty, dirty.span()));
+        if dirty.is_full() || self.state.lock().view.is_none() {
+            return Some(edit);
         }
-        self.draft_chunk(dirty, size, chunk, merge_with).ok()
+        let container = self.container.lock();
+        let stored = container.as_stored().filter(|stored| stored.chunk_size() == size)?;
+        let plan = stored.plan(edit.chunk, &edit.parts(), self.core.config.access).ok()?;
+        let (view, entry) = (stored.view().clone(), stored.view().entry(edit.chunk).ok()?);
+        drop(container);
+        if plan == Plan::Merge { edit.merged(&view, entry).ok() } else { Some(edit) }
     }
 
-    fn draft_chunk<'a>(
-        &'a self,
-        dirty: &'a Dirty,
-        chunk_size: ChunkSize,
-        chunk: ChunkNo,
-        merge_with: Option<Base>,
-    ) -> Result<Draft<'a>> {
-        let start = chunk_size.start(chunk);
-        let new = dirty.runs(start..start + chunk_size.bytes() as u64);
-        let runs: Vec<(u64, Cow<[u8]>)> = match &merge_with {
-            None => new.map(|(at, bytes)| (at, bytes.into())).collect(),
-            Some((_, source)) => {
-                let mut whole = vec![0; chunk_size.bytes()];
-                let mut len = source.as_ref().map_or(Ok(0), |source| source.decode(&mut whole))?;
-                for (at, bytes) in new {
-                    let at = (at - start) as usize;
-                    whole[at..][..bytes.len()].copy_from_slice(bytes);
-                    len = len.max(at + bytes.len());
-                }
-                whole.truncate(len);
-                vec![(start, whole.into())]
-            }
-        };
-        let (pieces, bytes) =
-            runs.into_iter().map(|(at, bytes)| (Piece::start(at, &bytes), bytes)).unzip();
-        let edit = Edit { chunk_size, chunk, merged: merge_with.map(|(entry, _)| entry), pieces };
-        Ok(Draft { file: self, edit, bytes })
-    }
-
-    /// Puts a dirty chunk in the container, with the prepared `edits` where they still fit.
+    /// Puts a dirty chunk in the container, with the `prepared` edit if that still fits.
     pub(super) fn apply(
         &self,
         container: &mut Container,
-        dirty: &Dirty,
-        edits: &mut Vec<Edit>,
+        dirty: &Arc<Dirty>,
+        mut prepared: Option<Edit>,
     ) -> Result<()> {
         let size = self.state.lock().size.unwrap_or(0).max(dirty.end());
-        let record_bytes = edits.iter().flat_map(|edit| &edit.pieces).map(Piece::stored_len).sum();
-        if size <= container.plain_limit() || container.is_smaller_plain(size, record_bytes) {
-            let mut runs = dirty.runs(dirty.span());
-            if runs.try_fold(true, |all, (at, bytes)| {
-                Result::<_>::Ok(all && container.write_plain(at, bytes)?)
-            })? {
+        let record_bytes = |edit: &Edit| edit.pieces.iter().map(Piece::stored_len).sum();
+        let is_smaller = |edit| container.is_smaller_plain(size, record_bytes(edit));
+        let hurried = prepared.is_none() && self.core.may_rush();
+        if size <= self.plain_limit(container, hurried) || prepared.as_ref().is_some_and(is_smaller)
+        {
+            let write =
+                |all, (at, bytes)| Result::<_>::Ok(all && container.write_plain(at, bytes)?);
+            if dirty.runs(dirty.span()).try_fold(true, write)? {
                 let bytes = dirty.runs(dirty.span()).map(|(_, bytes)| bytes.len()).sum();
-                self.core.stats.count_plain(bytes);
+                self.core.stats.count("plain", bytes, bytes);
                 return Ok(());
             }
         }
         let stored = container.make_stored(&self.encoder())?;
-        let chunk_size = stored.chunk_size();
-        for (chunk, _) in chunk_size.split(dirty.span()) {
-            let parts = parts(dirty, chunk_size, chunk);
-            if parts.is_empty() {
-                continue;
+        // A dirty chunk spans several stored ones, or a part of one, if another mount has made the
+        // file anew at another effort.
+        let size = stored.chunk_size();
+        for (chunk, _) in size.split(dirty.span()) {
+            let runs = Run::all_in(dirty, size.span(chunk));
+            if !runs.is_empty() {
+                let plain = Edit::new(size, runs);
+                let written: Vec<_> = plain.runs.iter().map(|run| run.range()).collect();
+                let plan = stored.plan(chunk, &plain.parts(), self.core.config.access)?;
+                let entry =
+                    (plan == Plan::Merge).then(|| stored.view().entry(chunk)).transpose()?;
+                let fits = |it: &mut Edit| it.chunk_size == size && it.is_merged_with(entry);
+                let edit = match (prepared.take_if(fits), entry) {
+                    (Some(edit), _) => edit,
+                    (None, Some(entry)) => plain.merged(stored.view(), entry)?,
+                    (None, None) => plain,
+                };
+                self.put(stored, plan, edit, self.pace())?;
+                written.into_iter().for_each(|range| stored.note_written(range));
             }
-            let plan = stored.plan(chunk, &parts, self.core.config.access)?;
-            let needed = if plan == Plan::Merge { Some(stored.entry(chunk)?) } else { None };
-            let fits = |edit: &Edit| {
-                (edit.chunk_size, edit.chunk, edit.merged) == (chunk_size, chunk, needed)
-            };
-            let mut edit = match edits.iter().position(fits) {
-                Some(at) => edits.swap_remove(at),
-                None => {
-                    let merge_with = needed.map(|_| base(stored, chunk)).transpose()?;
-                    let mut drafts = [self.draft_chunk(dirty, chunk_size, chunk, merge_with)?];
-                    compress(&self.core, &mut drafts);
-                    let [draft] = drafts;
-                    draft.edit
-                }
-            };
-            let below = if let Plan::Patch(below) = plan { below } else { None };
-            stored.put(chunk, below, &mut edit.pieces)?;
-            self.core.stats.count_stored(&edit.pieces);
+        }
+        Ok(())
+    }
+
+    /// Compresses at `pace` if that is still to do, or if what the edit refers to has changed.
+    pub(super) fn put(
+        &self,
+        stored: &mut Stored,
+        plan: Plan,
+        mut edit: Edit,
+        pace: Pace,
+    ) -> Result<()> {
+        let below = if let Plan::Patch(below) = plan { below } else { None };
+        let mut put = |edit: &mut Edit| {
+            if edit.pieces.is_empty() {
+                compress(&self.core, &mut [(self, edit)], pace);
+            }
+            stored.put(edit.chunk, below, &mut edit.pieces)
+        };
+        match put(&mut edit) {
+            Err(Error::BaseGone) => {
+                edit.pieces.clear();
+                put(&mut edit)?;
+            }
+            done => done?,
+        }
+        for (piece, codec) in edit.pieces.iter().zip(edit.codecs) {
+            self.core.stats.count_piece(codec, piece);
         }
         Ok(())
     }
@@ -155,41 +215,56 @@ impl Encoder for FileEncoder<'_> {
         self.0.state.lock().unit
     }
 
+    fn may_rush(&self) -> bool {
+        self.0.core.may_rush() && !self.0.is_shared()
+    }
+
     fn encode(&self, offset: u64, bytes: &[u8]) -> Piece {
-        let chunk_size = self.chunk_size();
-        let pieces = vec![Piece::start(offset, bytes)];
-        let edit = Edit { chunk_size, chunk: chunk_size.chunk_at(offset), merged: None, pieces };
-        let mut drafts = [Draft { file: self.0, edit, bytes: vec![bytes.into()] }];
-        compress(&self.0.core, &mut drafts);
-        drafts[0].edit.pieces.remove(0)
+        let mut edit = Edit::new(self.chunk_size(), vec![Run::owned(offset, bytes.into())]);
+        let pace = if self.0.core.may_rush() { Pace::Quick } else { Pace::Full };
+        compress(&self.0.core, &mut [(self.0, &mut edit)], pace);
+        edit.pieces.remove(0)
     }
 }
 
-/// Gives every piece its payload, in one batch.
-pub fn compress(core: &Core, drafts: &mut [Draft<'_>]) {
+/// Gives every edit its pieces, in one batch. That uses up their echoes.
+pub fn compress(core: &Core, edits: &mut [(&File, &mut Edit)], pace: Pace) {
     let mut work = Vec::new();
-    for Draft { file, edit, bytes } in drafts {
-        for (piece, bytes) in edit.pieces.iter_mut().zip(&*bytes) {
-            if let Some(out) = piece.payload_for(bytes) {
-                work.push((*file, &**bytes, file.memory.lock().clone(), out));
-            }
+    for (file, edit) in &*edits {
+        for run in &edit.runs {
+            let memory = (!is_zero(run)).then(|| file.memory(pace).lock().clone());
+            work.push((run, edit.echoes.as_ref(), memory, Paged::default()));
         }
     }
-    let outcomes: Vec<_> = work
-        .iter_mut()
-        .map(|(_, bytes, memory, out)| core.compressor.compress(bytes, memory, out))
-        .collect();
-    for ((file, bytes, memory, _), outcome) in work.into_iter().zip(outcomes) {
-        stats::add(&core.stats.chunks_compressed, 1);
-        // A patch says little about the next chunk.
-        if bytes.len() >= ChunkSize::MIN.bytes() {
-            *file.memory.lock() = memory;
-        }
-        if let Some(why) = outcome.rejected {
-            file.report(
-                Trouble::Mismatch,
-                format_args!("a chunk was stored as {} instead: {why}", outcome.codec),
-            );
+    let jobs = work.iter_mut().filter_map(|(run, echoes, memory, out)| {
+        let echoes = echoes.map(|(echoes, _)| echoes);
+        Some(Job { bytes: run, pace, memory: memory.as_mut()?, echoes, out })
+    });
+    let mut outcomes = core.compressor.compress_batch(&mut jobs.collect::<Vec<_>>()).into_iter();
+    let done: Vec<_> = work.into_iter().map(|(_, _, memory, paged)| (memory, paged)).collect();
+    let mut done = done.into_iter();
+    let hasty = pace == Pace::Quick && core.config.settings.codec.is_none();
+    for (file, edit) in edits {
+        let bases = edit.echoes.take().map(|(_, bases)| bases).unwrap_or_default();
+        edit.codecs.clear();
+        for (run, (memory, paged)) in edit.runs.iter().zip(&mut done) {
+            let mut piece = Piece::new(run.offset, run, paged, hasty && run.len() >= WORTH_REDOING);
+            piece.bases.clone_from(&bases);
+            edit.pieces.push(piece);
+            let Some((memory, outcome)) = memory.and_then(|it| Some((it, outcomes.next()?))) else {
+                edit.codecs.push("zeros");
+                continue;
+            };
+            edit.codecs.push(outcome.codec);
+            stats::add(&core.stats.chunks_compressed, 1);
+            // A patch says little about the next chunk.
+            if run.len() >= ChunkSize::MIN.bytes() {
+                *file.memory(pace).lock() = memory;
+            }
+            if let Some(why) = outcome.rejected {
+                let what = format_args!("a chunk was stored as {} instead: {why}", outcome.codec);
+                file.report(Trouble::Mismatch, what);
+            }
         }
     }
 }

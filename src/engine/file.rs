@@ -4,30 +4,35 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
+use rangemap::RangeSet;
 
 use super::dirty::Dirty;
-use super::edit::Edit;
 use super::stats::{self, Trouble};
+use super::writeback::Slot;
 use super::{Core, Engine};
 use crate::error::{Errno, Error, Result};
-use crate::select::FileMemory;
-use crate::store::{Access, ChunkNo, ChunkSize, Container, Disk, Flush, Form, MAX_FILE_SIZE, Seek};
+use crate::select::{FileMemory, Pace};
+use crate::store::times::{Note, Stage, Times};
+use crate::store::{Access, ChunkNo, ChunkSize, Container, Disk, MAX_FILE_SIZE, SMALL, Seek, View};
 
 pub struct File {
     pub(super) core: Arc<Core>,
     /// Names the file in the cache, also between one open and the next.
     pub(super) id: u64,
     pub(super) disk: Arc<dyn Disk>,
-    /// Guards the backing file. Held for a transaction, and briefly to look a chunk up.
+    /// Guards the backing file. Held for a transaction, and to read a plain file.
     pub(super) container: Mutex<Container>,
+    /// Held from finding that a commit is needed until it is made.
+    pub(super) committing: Mutex<()>,
     /// Guards what is not stored yet. Never held while compressing.
     pub(super) state: Mutex<State>,
     /// Signalled when the queue moves.
     pub(super) progress: Condvar,
-    pub(super) memory: Mutex<FileMemory>,
+    /// One for each pace.
+    memories: [Mutex<FileMemory>; 2],
     /// For log lines.
     pub(super) name: Mutex<PathBuf>,
 }
@@ -37,7 +42,13 @@ pub(super) struct State {
     pub size: Result<u64>,
     /// The span of dirty chunks. It follows the stored file's chunk size whenever none is dirty.
     pub unit: ChunkSize,
-    pub plain_limit: u64,
+    /// `None` for a plain file.
+    pub view: Option<View>,
+    /// The size up to which it stays plain: with time to spare, and in a hurry.
+    pub plain_limits: [u64; 2],
+    /// The logical bytes that wait to be compressed well, and how many of them a conversion has.
+    pub backlog: u64,
+    pub converted: u64,
     pub unsealed: BTreeMap<ChunkNo, Dirty>,
     pub queue: VecDeque<Slot>,
     /// The end of what is stored or in the queue.
@@ -52,20 +63,22 @@ pub(super) struct State {
     pub stalled: Option<Error>,
     /// How often accepted bytes were lost, and the last cause.
     pub losses: (u64, Option<Error>),
-    /// The time to show. Storing moves the backing file's, so it is put back after each commit.
-    pub mtime: Option<SystemTime>,
+    /// Lost ranges that the backing file does not know of yet.
+    pub lost: RangeSet<u64>,
+    /// The times to show until the next commit, which gives them to the backing file.
+    pub times: Option<Times>,
+    /// The one in the header.
+    note: Option<Note>,
+    /// Whether a program's change awaits a commit, and when the last one came.
     pub uncommitted: bool,
-    pub timer_set: bool,
+    pub changed_at: Option<Instant>,
+    /// Whether no program has changed it since its last writer left.
+    pub closed: bool,
+    /// Whether the flusher has it, and whether that has had to leave it to its next writer.
+    pub watched: bool,
+    pub in_other_hands: bool,
     /// Threads that wait for the queue to empty.
     pub draining: usize,
-}
-
-/// A sealed chunk on its way to the store.
-pub(super) struct Slot {
-    /// `None` once a truncation has made it moot.
-    pub dirty: Option<Arc<Dirty>>,
-    /// `None` while a worker has it.
-    pub edits: Option<Vec<Edit>>,
 }
 
 impl State {
@@ -82,32 +95,19 @@ impl State {
     pub fn is_clean(&self) -> bool {
         self.unsealed.is_empty() && self.queue.is_empty() && self.grow_to == 0
     }
-
-    /// Catches up with a container that has changed.
-    pub fn follow(&mut self, container: &mut Container, new_unit: ChunkSize) {
-        let unstored = self.dirty_in(0..MAX_FILE_SIZE).map(Dirty::end).fold(self.grow_to, u64::max);
-        self.size = container.size().map(|size| size.max(unstored));
-        let stored = container.size().unwrap_or(0);
-        self.sealed_end = self.sealed().map(Dirty::end).fold(stored, u64::max);
-        self.plain_limit = container.plain_limit();
-        if self.unsealed.is_empty() && self.queue.is_empty() {
-            self.unit = match container.form() {
-                Form::Stored(stored) => stored.chunk_size(),
-                _ => new_unit,
-            };
-        }
-    }
 }
 
 impl Engine {
     /// `id` must differ between files that exist at the same time.
     pub fn open(&self, disk: Arc<dyn Disk>, id: u64, name: PathBuf) -> Arc<File> {
-        let mut container = Container::open(disk.clone());
-        let unit = self.core.config.chunk_size;
-        let mut state = State {
+        let container = Container::open(disk.clone(), self.core.cache.for_file(id));
+        let state = State {
             size: Ok(0),
-            unit,
-            plain_limit: 0,
+            unit: self.core.config.chunk_size,
+            view: None,
+            plain_limits: [0; 2],
+            backlog: 0,
+            converted: 0,
             unsealed: BTreeMap::new(),
             queue: VecDeque::new(),
             sealed_end: 0,
@@ -116,22 +116,29 @@ impl Engine {
             storing: false,
             stalled: None,
             losses: (0, None),
-            mtime: None,
+            lost: RangeSet::new(),
+            times: None,
+            note: None,
             uncommitted: false,
-            timer_set: false,
+            changed_at: None,
+            closed: true,
+            watched: false,
+            in_other_hands: false,
             draining: 0,
         };
-        state.follow(&mut container, unit);
-        Arc::new(File {
+        let file = Arc::new(File {
             core: self.core.clone(),
             id,
             disk,
             container: Mutex::new(container),
+            committing: Mutex::new(()),
             state: Mutex::new(state),
             progress: Condvar::new(),
-            memory: Mutex::default(),
+            memories: Default::default(),
             name: Mutex::new(name),
-        })
+        });
+        file.follow(&mut file.container.lock(), true);
+        file
     }
 }
 
@@ -159,15 +166,99 @@ impl File {
         error
     }
 
+    pub(super) fn memory(&self, pace: Pace) -> &Mutex<FileMemory> {
+        &self.memories[usize::from(pace == Pace::Quick)]
+    }
+
+    /// The size up to which the file is left plain.
+    pub(super) fn plain_limit(&self, container: &Container, hurried: bool) -> u64 {
+        match container.plain_limit(hurried) {
+            // Other nodes would take a larger one for a file that was there before, and keep it plain.
+            limit @ ..MAX_FILE_SIZE if self.is_shared() => limit.min(SMALL),
+            limit => limit,
+        }
+    }
+
+    /// Catches up with a container that has changed. An empty plain file keeps the chunk size that
+    /// a copy has chosen for it, until it is `committed`.
+    pub(super) fn follow(&self, container: &mut Container, committed: bool) {
+        container.take_loss().inspect(|error| self.lose(*error, []));
+        let mut state = self.state.lock();
+        let unstored =
+            state.dirty_in(0..MAX_FILE_SIZE).map(Dirty::end).fold(state.grow_to, u64::max);
+        let lost_end = state.lost.last().map_or(0, |last| last.end);
+        state.size = container.size().map(|size| size.max(unstored).max(lost_end));
+        state.sealed_end =
+            state.sealed().map(Dirty::end).fold(container.size().unwrap_or(0), u64::max);
+        state.view = container.as_stored().map(|stored| stored.view().clone());
+        state.plain_limits = [false, true].map(|hurried| self.plain_limit(container, hurried));
+        (state.backlog, state.note) = (container.backlog(), container.note());
+        if state.unsealed.is_empty() && state.queue.is_empty() {
+            let plain = if committed { self.core.config.chunk_size } else { state.unit };
+            state.unit = state.view.as_ref().map_or(plain, |view| view.chunk_size);
+        }
+    }
+
+    /// About how many logical bytes wait to be compressed well.
+    pub fn backlog(&self) -> u64 {
+        let state = self.state.lock();
+        state.backlog.saturating_sub(if state.view.is_none() { state.converted } else { 0 })
+    }
+
+    /// Whether it is plain for now, and meant to be stored.
+    pub fn is_young(&self) -> bool {
+        let state = self.state.lock();
+        state.view.is_none() && state.backlog > 0
+    }
+
+    /// For a file that was young when it was last open.
+    pub fn make_young(&self) {
+        let mut container = self.container.lock();
+        container.make_young();
+        self.follow(&mut container, false);
+    }
+
+    pub fn is_stored(&self) -> bool {
+        self.state.lock().view.is_some()
+    }
+
+    /// Whether its last commit has not been confirmed, so that each reader must check it.
+    pub fn is_tentative(&self) -> bool {
+        self.container.lock().as_stored().is_some_and(|stored| stored.is_tentative())
+    }
+
+    /// When a program last changed it, if one has since it was opened.
+    pub fn changed_at(&self) -> Option<Instant> {
+        self.state.lock().changed_at
+    }
+
     /// Notes that bytes which a program was told were written will never be stored.
-    pub(super) fn lose(&self, error: Error) {
+    pub(super) fn lose(&self, error: Error, ranges: impl IntoIterator<Item = Range<u64>>) {
         let mut state = self.state.lock();
         let repeated = state.losses.1 == Some(error);
         state.losses = (state.losses.0 + 1, Some(error));
+        for range in ranges.into_iter().filter(|range| !range.is_empty()) {
+            state.size = state.size.map(|size| size.max(range.end));
+            state.lost.insert(range);
+        }
         drop(state);
         if !repeated {
             self.report(Trouble::FailedWrite, format_args!("a write failed: {error}"));
         }
+    }
+
+    /// For bytes from the kernel's cache that cannot be taken. Their writer has already gone on.
+    pub fn refuse(self: &Arc<Self>, range: Range<u64>, error: Error) {
+        self.lose(error, Some(range).filter(|range| range.end <= MAX_FILE_SIZE));
+        self.mark_uncommitted(&mut self.state.lock());
+    }
+
+    /// Whether any of it reads as lost.
+    pub fn has_lost_bytes(&self) -> bool {
+        let state = self.state.lock();
+        let size = state.size.unwrap_or(0).max(1);
+        !state.lost.is_empty()
+            || state.view.as_ref().is_some_and(|view| view.lost.overlaps(&(0..size)))
     }
 
     /// A mark for [`Self::check_losses`].
@@ -192,21 +283,40 @@ impl File {
             .sum()
     }
 
-    /// The modification time, where the backing file's may be wrong.
-    pub fn mtime(&self) -> Option<SystemTime> {
-        self.state.lock().mtime
+    /// The times to show.
+    pub fn times(&self) -> Result<Times> {
+        let state = self.state.lock();
+        let (pending, note) = (state.times, state.note);
+        drop(state);
+        pending.map_or_else(|| self.disk.times(note), Ok)
     }
 
-    /// Notes that the content is changing now.
-    pub fn touch(&self) {
-        self.state.lock().mtime = Some(SystemTime::now());
-    }
-
-    /// Runs `set`, which gives the backing file this time, and keeps later work from moving it.
-    pub fn set_mtime(&self, time: SystemTime, set: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Notes that the content is about to change.
+    pub fn touch(self: &Arc<Self>) {
         let mut state = self.state.lock();
-        set()?;
-        state.mtime = (state.uncommitted || !self.is_shared()).then_some(time);
+        state.times = Some(Times::now());
+        self.mark_uncommitted(&mut state);
+    }
+
+    /// Runs `change`, which changes the backing file's attributes, and shows these times from then on.
+    pub fn set_times(
+        &self,
+        modified: Option<SystemTime>,
+        changed: SystemTime,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let container = self.container.lock();
+        let before = || self.times().map(|it| it.modified);
+        let times = Times { modified: modified.map_or_else(before, Ok)?, changed };
+        change()?;
+        let mut state = self.state.lock();
+        if state.uncommitted {
+            state.times = Some(times);
+        } else {
+            drop(state);
+            let size = container.size().ok().filter(|_| container.is_settled());
+            self.disk.keep_times(times, size.map_or(Stage::Paused, Stage::Settled));
+        }
         Ok(())
     }
 
@@ -219,7 +329,7 @@ impl File {
                 // It may have been caught between two of another mount's steps.
                 let _ = self.with_others_held_off(&mut container, |_| Ok(()));
             }
-            self.state.lock().follow(&mut container, self.core.config.chunk_size);
+            self.follow(&mut container, true);
         }
     }
 
@@ -249,25 +359,26 @@ impl File {
             let to = end.min(dirty.span().end);
             dirty.write(at, &bytes[(at - offset) as usize..(to - offset) as usize]);
             state.size = Ok(size.max(to));
+            state.lost.remove(at..to);
             self.mark_uncommitted(&mut state);
-            drop(state);
             spare = None;
-            self.seal_completed(chunk);
+            self.seal_completed(state, chunk);
             at = to;
         }
         stats::add(&self.core.stats.bytes_written, bytes.len());
         Ok(())
     }
 
-    /// Like [`Self::write`], for bytes from the kernel's cache, whose writer has already gone on.
-    pub fn write_back(self: &Arc<Self>, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.write(offset, bytes).inspect_err(|error| self.lose(*error))
+    pub(super) fn mark_uncommitted(self: &Arc<Self>, state: &mut State) {
+        (state.uncommitted, state.closed, state.in_other_hands) = (true, false, false);
+        state.changed_at = Some(Instant::now());
+        self.watch(state);
     }
 
-    pub(super) fn mark_uncommitted(self: &Arc<Self>, state: &mut State) {
-        state.uncommitted = true;
-        if !std::mem::replace(&mut state.timer_set, true) {
-            self.core.timer.add(Arc::downgrade(self));
+    /// Has the flusher look after it.
+    pub(super) fn watch(self: &Arc<Self>, state: &mut State) {
+        if !std::mem::replace(&mut state.watched, true) {
+            self.core.flusher.add(self);
         }
     }
 
@@ -275,6 +386,9 @@ impl File {
     pub fn grow(self: &Arc<Self>, size: u64) -> Result<()> {
         if size > MAX_FILE_SIZE {
             return Err(Error::TooLarge);
+        }
+        if self.is_shared() {
+            self.refresh();
         }
         let mut state = self.state.lock();
         if size > state.size? {
@@ -292,6 +406,7 @@ impl File {
         }
         // What is cut off need not be stored first, so this works on a full disk.
         state.grow_to = state.grow_to.min(size);
+        state.lost.remove(size..u64::MAX);
         state.unsealed.retain(|_, dirty| {
             dirty.cut(size);
             dirty.end() > 0
@@ -301,6 +416,7 @@ impl File {
         }
         drop(state);
         self.drain()?;
+        self.core.frames.forget(self.id);
         self.commit(None, |container| container.set_size(size, &self.encoder()))
     }
 
@@ -330,55 +446,5 @@ impl File {
             container.seek(offset, to)
         })?;
         found.ok_or(Errno::NXIO.into())
-    }
-
-    /// Stores and commits everything written so far: it then survives the process being killed.
-    pub fn flush(self: &Arc<Self>) -> Result<()> {
-        self.drain_patiently()?;
-        if !self.state.lock().uncommitted {
-            return Ok(());
-        }
-        self.commit(None, |_| Ok(()))
-    }
-
-    /// Like [`Self::flush`], and it then survives power loss too.
-    pub fn sync(self: &Arc<Self>, what: Flush) -> Result<()> {
-        self.drain_patiently()?;
-        self.commit(Some(what), |_| Ok(()))
-    }
-
-    /// The kernel lets go of a deleted file a moment after `rm` returns, so a full disk gets a
-    /// second chance.
-    fn drain_patiently(self: &Arc<Self>) -> Result<()> {
-        match self.drain() {
-            Err(Error::Os(Errno::NOSPC | Errno::DQUOT)) if self.core.config.workers > 0 => {
-                std::thread::sleep(Duration::from_millis(50));
-                self.drain()
-            }
-            other => other,
-        }
-    }
-
-    /// The last flush. What the disk still refuses is given up, and what came before it is kept.
-    pub fn close(self: &Arc<Self>) -> Result<()> {
-        let Err(error) = self.flush() else { return Ok(()) };
-        self.lose(error);
-        let mut state = self.state.lock();
-        state.grow_to = 0;
-        state.unsealed.clear();
-        state.queue.iter_mut().for_each(|slot| slot.dirty = None);
-        drop(state);
-        if self.flush().is_err() {
-            let mut container = self.container.lock();
-            let mut state = self.state.lock();
-            state.front += state.queue.len() as u64;
-            state.queue.clear();
-            (state.stalled, state.uncommitted) = (None, false);
-            if container.is_changed() {
-                container.abandon();
-            }
-            state.follow(&mut container, self.core.config.chunk_size);
-        }
-        Err(error)
     }
 }

@@ -1,36 +1,47 @@
-//! Open files: dirty chunks, background compression, the cache, read-ahead and back-pressure.
+//! Open files: dirty chunks, compression at two speeds, read-ahead and back-pressure.
 //!
 //! A write is copied into a dirty chunk. A chunk that is full, or has waited too long, is sealed
 //! and joins its file's queue. Workers compress queued chunks in any order, and they reach the
-//! store in the order of the queue.
+//! store in the order of the queue. If a program would wait for that, chunks are rushed, and `tend`
+//! makes up for it later. The `flusher` brings commits to the disk.
 //!
-//! Locks are taken in this order: a file's container, its state, then the mount-wide ones (budget,
-//! cache, timer, counters). No mount-wide lock is held while compressing or doing I/O.
+//! Locks are taken in this order: the flusher's sync, a file's frames, its container, its state,
+//! then the mount-wide ones (budget, cache, queues, counters). Of those, none is held while
+//! compressing or doing I/O.
 
+mod ahead;
 mod budget;
 mod buffer;
-mod cache;
 mod copy;
 mod dirty;
 mod edit;
 mod file;
+mod flush;
+mod flusher;
+mod frames;
+mod leisure;
 mod read;
+mod redo;
 mod stats;
+mod tend;
 #[cfg(test)]
 mod tests;
-mod timer;
+mod transaction;
 mod workers;
 mod writeback;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
+pub use ahead::Cursor;
 pub use file::File;
-pub use read::{Cursor, Data};
+use parking_lot::Mutex;
 pub use stats::Status;
+pub use tend::Urgency;
 
 use crate::select::{Compressor, Settings, effort};
-use crate::store::{Access, ChunkSize};
+use crate::store::{Access, Cache, ChunkSize};
 use crate::sys::process;
 
 #[derive(Debug, Clone, Copy)]
@@ -69,15 +80,25 @@ struct Core {
     compressor: Compressor,
     budget: budget::Budget,
     buffers: Arc<buffer::Pool>,
-    cache: cache::Cache,
-    tasks: workers::Queue,
-    timer: timer::Timer,
+    cache: Arc<Cache>,
+    frames: frames::Recent,
+    tasks: workers::Queues,
+    flusher: flusher::Flusher,
     stats: stats::Stats,
+    rushes: AtomicBool,
+}
+
+impl Core {
+    fn may_rush(&self) -> bool {
+        self.rushes.load(Relaxed)
+    }
 }
 
 pub struct Engine {
     core: Arc<Core>,
     threads: Vec<JoinHandle<()>>,
+    /// Held while files are tended.
+    leisure: Mutex<leisure::Leisure>,
 }
 
 impl Engine {
@@ -88,17 +109,20 @@ impl Engine {
             compressor: Compressor::new(config.settings)?,
             budget: budget::Budget::new(config.dirty_bytes),
             buffers: Arc::default(),
-            cache: cache::Cache::new(config.cache_bytes),
-            tasks: workers::Queue::new(),
-            timer: timer::Timer::default(),
+            cache: Cache::new(config.cache_bytes),
+            frames: frames::Recent::new(),
+            tasks: workers::Queues::new(),
+            flusher: flusher::Flusher::default(),
+            rushes: false.into(),
             stats: stats::Stats::default(),
         });
-        let mut engine = Self { core, threads: Vec::new() };
+        let mut engine = Self { core, threads: Vec::new(), leisure: Mutex::default() };
         for _ in 0..config.workers {
-            engine.spawn("worker", workers::run)?;
+            engine.spawn("quick", workers::run_quick)?;
+            engine.spawn("worker", workers::run_full)?;
         }
         if config.workers > 0 {
-            engine.spawn("timer", timer::run)?;
+            engine.spawn("flusher", flusher::run)?;
         }
         Ok(engine)
     }
@@ -115,6 +139,28 @@ impl Engine {
 
     pub fn status(&self) -> Status {
         Status::of(&self.core)
+    }
+
+    /// Whether space may be spent to save programs' time. Whoever allows it must [`Self::tend`].
+    pub fn allow_rushing(&self, allowed: bool) {
+        self.core.rushes.store(allowed, Relaxed);
+    }
+
+    /// The most bytes that have been accepted and are not stored yet.
+    pub fn unstored_bytes(&self) -> u64 {
+        self.core.budget.used() as u64 / 2
+    }
+
+    /// Commits what is stored, and brings every commit to the disk.
+    pub fn settle(&self) {
+        flusher::round(&self.core);
+    }
+
+    /// Waits for the disk if `limit` files that are closed, or changed, hold a descriptor each.
+    pub fn limit_files(&self, limit: usize) {
+        if self.core.flusher.is_crowded(limit) {
+            self.settle();
+        }
     }
 
     /// Frees what the calling thread kept from running codecs. Only workers do that often enough to
@@ -134,7 +180,7 @@ impl Engine {
 impl Drop for Engine {
     /// Files must have been closed.
     fn drop(&mut self) {
-        self.core.timer.stop();
+        self.core.flusher.stop();
         self.core.tasks.stop(self.core.config.workers);
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }

@@ -7,7 +7,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Core;
-use crate::codec;
 use crate::select::GpuStatus;
 use crate::store::Piece;
 
@@ -17,10 +16,8 @@ const RECENT_MESSAGES: usize = 8;
 pub struct Stats {
     pub bytes_written: AtomicU64,
     pub bytes_read: AtomicU64,
-    pub cache_hits: AtomicU64,
-    pub cache_misses: AtomicU64,
-    pub chunks_decoded: AtomicU64,
     pub chunks_compressed: AtomicU64,
+    pub chunks_recompressed: AtomicU64,
     chunks_copied: AtomicU64,
     codecs: Mutex<BTreeMap<&'static str, Share>>,
     errors: Mutex<Errors>,
@@ -39,31 +36,37 @@ pub enum Trouble {
 }
 
 impl Stats {
-    fn count(&self, codec: &'static str, bytes_in: u64, bytes_out: usize) {
+    pub fn count(&self, codec: &'static str, bytes_in: usize, bytes_out: usize) {
         let mut codecs = self.codecs.lock();
         let share = codecs.entry(codec).or_default();
         share.chunks += 1;
-        share.bytes_in += bytes_in;
+        share.bytes_in += bytes_in as u64;
         share.bytes_out += bytes_out as u64;
     }
 
-    pub fn count_plain(&self, bytes: usize) {
-        self.count("plain", bytes as u64, bytes);
+    /// Takes back what is stored another way now. An earlier mount may have counted it.
+    pub fn uncount(&self, codec: &'static str, bytes_in: usize, bytes_out: usize) {
+        if let Some(share) = self.codecs.lock().get_mut(codec) {
+            share.bytes_in = share.bytes_in.saturating_sub(bytes_in as u64);
+            let kept = u64::from(share.bytes_in > 0);
+            share.bytes_out = kept * share.bytes_out.saturating_sub(bytes_out as u64);
+            share.chunks = kept * share.chunks.saturating_sub(1).max(1);
+        }
     }
 
-    pub fn count_stored(&self, pieces: &[Piece]) {
-        for piece in pieces {
-            let len = piece.range.end - piece.range.start;
-            match codec::describe(piece.payload(), len as usize) {
-                Ok(description) => self.count(description.codec, len, piece.stored_len()),
-                Err(_) => self.count("zeros", len, 0),
-            }
-        }
+    pub fn count_piece(&self, codec: &'static str, piece: &Piece) {
+        self.count(
+            codec,
+            piece.logical_len(),
+            if piece.is_zeros() { 0 } else { piece.stored_len() },
+        );
     }
 
     pub fn count_copied(&self, pieces: &[Piece]) {
         add(&self.chunks_copied, 1);
-        self.count_stored(pieces);
+        for piece in pieces {
+            self.count_piece(piece.describe().map_or("raw", |it| it.codec), piece);
+        }
     }
 
     pub fn note(&self, kind: Trouble, message: String) {
@@ -125,7 +128,15 @@ pub struct Status {
     pub ratio: Option<f64>,
     pub codecs: BTreeMap<String, Share>,
     pub chunks_compressed: u64,
+    /// Of those, the ones that had been stored in a hurry before.
+    #[serde(default)]
+    pub chunks_recompressed: u64,
+    /// Chunks that any page was decoded from.
     pub chunks_decoded: u64,
+    #[serde(default)]
+    pub pages_decoded: u64,
+    #[serde(default)]
+    pub bytes_decoded: u64,
     pub chunks_copied: u64,
     pub cache: CacheStatus,
     pub workers: usize,
@@ -138,11 +149,12 @@ pub struct Status {
 
 impl Status {
     pub(super) fn of(core: &Core) -> Self {
-        let stats = &core.stats;
+        let (stats, reads) = (&core.stats, &core.cache.counts);
         let codecs: BTreeMap<String, Share> = stats
             .codecs
             .lock()
             .iter()
+            .filter(|(_, share)| share.bytes_in > 0)
             .map(|(name, share)| (name.to_string(), share.clone()))
             .collect();
         let bytes_in = codecs.values().map(|share| share.bytes_in).sum();
@@ -156,11 +168,14 @@ impl Status {
             ratio: (bytes_out > 0).then(|| bytes_in as f64 / bytes_out as f64),
             codecs,
             chunks_compressed: stats.chunks_compressed.load(Relaxed),
-            chunks_decoded: stats.chunks_decoded.load(Relaxed),
+            chunks_recompressed: stats.chunks_recompressed.load(Relaxed),
+            chunks_decoded: reads.records.load(Relaxed),
+            pages_decoded: reads.pages.load(Relaxed),
+            bytes_decoded: reads.bytes.load(Relaxed),
             chunks_copied: stats.chunks_copied.load(Relaxed),
             cache: CacheStatus {
-                hits: stats.cache_hits.load(Relaxed),
-                misses: stats.cache_misses.load(Relaxed),
+                hits: reads.hits.load(Relaxed),
+                misses: reads.misses.load(Relaxed),
                 bytes: core.cache.used(),
                 limit: core.config.cache_bytes,
             },

@@ -1,4 +1,4 @@
-//! The way from a sealed chunk to the store: the queue, and transactions.
+//! The way from a sealed chunk to the store: the queue, and the choice of pace.
 //!
 //! Chunks are stored in the order that they were sealed. The kernel's requests overtake each other
 //! on their way here, so a full chunk past the end is sealed only after those before it, unless the
@@ -6,68 +6,163 @@
 //! disk, and is a prefix of itself if the disk fills up.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
 
 use super::File;
 use super::dirty::Dirty;
-use super::edit::Edit;
-use super::file::Slot;
-use super::workers::Task;
+use super::edit::{self, Edit};
+use super::file::State;
+use super::workers::{self, Full, Quick};
 use crate::error::{Error, Result, contain};
-use crate::store::{ChunkNo, Container, Flush};
-use crate::sys::LockKind;
+use crate::select::Pace;
+use crate::store::{ChunkNo, Container, YOUNG};
 
 /// The most chunks in one transaction. A shared file waits for this many, since each of its
 /// transactions costs locks and syncs over the network.
 const BATCH: usize = 16;
+/// How long a chunk is left alone before it is compressed at the effort. By then it shows whether
+/// it is part of a burst, which would only lose CPU time to that.
+const GRACE: Duration = Duration::from_millis(100);
+/// With more rushed chunks than this, the next ones are rushed too. They can refer to the earlier
+/// ones only if they are compressed after them.
+const FEW_RUSHED: u64 = 2;
+
+/// A sealed chunk on its way to the store.
+pub(super) struct Slot {
+    /// `None` once a truncation has made it moot.
+    pub dirty: Option<Arc<Dirty>>,
+    stage: Stage,
+}
+
+enum Stage {
+    Sealed,
+    /// For a worker that compresses at the effort.
+    Waiting,
+    Taken(Pace),
+    /// With no edit, its bytes are written as they are, or are compressed when their turn comes.
+    Ready(Option<Box<Edit>>),
+}
+
+impl Slot {
+    fn is_ready(&self) -> bool {
+        matches!(self.stage, Stage::Ready(_))
+    }
+}
 
 impl File {
     /// Seals the chunks that a write to `written` has completed, or has stopped from waiting.
-    pub(super) fn seal_completed(self: &Arc<Self>, written: ChunkNo) {
-        let state = self.state.lock();
+    pub(super) fn seal_completed(self: &Arc<Self>, mut state: MutexGuard<State>, written: ChunkNo) {
+        let before = state.queue.len();
         let full = state.unsealed.get(&written).is_some_and(Dirty::is_full);
         // In a shared file, the gap may be another node's to fill.
-        let due = full && (self.is_shared() || state.unit.start(written) <= state.sealed_end);
-        drop(state);
-        if due {
-            self.seal(written);
+        if full && (self.is_shared() || state.unit.start(written) <= state.sealed_end) {
+            state.seal(written);
         }
-        while let Some(chunk) = self.next_in_line() {
-            self.seal(chunk);
+        while let Some(chunk) = state.next_in_line() {
+            state.seal(chunk);
+        }
+        if state.queue.len() > before {
+            drop(state);
+            self.dispatch();
         }
     }
 
-    fn next_in_line(&self) -> Option<ChunkNo> {
-        let state = self.state.lock();
-        let chunk = state.unit.chunk_at(state.sealed_end);
-        state.unsealed.get(&chunk)?.is_full_from(state.sealed_end).then_some(chunk)
-    }
-
-    /// Moves a chunk to the queue. Later writes to it start a new dirty chunk.
     pub(super) fn seal(self: &Arc<Self>, chunk: ChunkNo) {
-        let mut state = self.state.lock();
-        let Some(dirty) = state.unsealed.remove(&chunk) else { return };
-        dirty.charge.mark_sealed();
-        state.sealed_end = state.sealed_end.max(dirty.end());
-        let dirty = Arc::new(dirty);
-        let ticket = state.front + state.queue.len() as u64;
-        let plain = state.size.is_ok_and(|size| size <= state.plain_limit);
-        state.queue.push_back(Slot { dirty: Some(dirty.clone()), edits: plain.then(Vec::new) });
-        drop(state);
-        if plain {
-            self.store_ready(false);
-        } else {
-            let busy = self.core.budget.busy();
-            self.core
-                .tasks
-                .push(&self.core, Task::Compress { file: self.clone(), ticket, dirty, busy });
-        }
+        self.state.lock().seal(chunk);
+        self.dispatch();
     }
 
-    /// Takes a worker's result, and stores whatever is ready by now.
-    pub(super) fn deliver(self: &Arc<Self>, ticket: u64, edits: Vec<Edit>) {
+    /// The pace that keeps programs from waiting.
+    pub(super) fn pace(&self) -> Pace {
+        self.pace_in(&self.state.lock())
+    }
+
+    fn pace_in(&self, state: &State) -> Pace {
+        let budget = &self.core.budget;
+        // A file that may yet be closed while it is young is spared the sync that starts a stored one.
+        let may_stay_plain = state.view.is_none() && state.size.is_ok_and(|size| size <= YOUNG / 2);
+        let hurried = state.draining > 0
+            || budget.is_pressed() && (!may_stay_plain || budget.has_waiters())
+            || state.view.is_some() && state.backlog > FEW_RUSHED * state.unit.bytes() as u64;
+        if hurried && self.core.may_rush() { Pace::Quick } else { Pace::Full }
+    }
+
+    /// Sends the slots that are not ready the way that suits the moment.
+    pub(super) fn dispatch(self: &Arc<Self>) {
+        let (core, mut state) = (&*self.core, self.state.lock());
+        let may_rush = core.may_rush();
+        let limit = state.plain_limits[usize::from(may_rush && state.draining > 0)];
+        let (plain, pace) = (state.size.is_ok_and(|size| size <= limit), self.pace_in(&state));
+        let (mut quick, mut full, draining) = (Vec::new(), 0, state.draining > 0);
+        for (ticket, slot) in (state.front..).zip(&mut state.queue) {
+            slot.stage = match (&slot.stage, &slot.dirty) {
+                (Stage::Ready(_) | Stage::Taken(Pace::Quick), _) => continue,
+                (_, None) => Stage::Ready(None),
+                _ if plain => Stage::Ready(None),
+                (_, Some(dirty)) if pace == Pace::Quick => {
+                    let (file, dirty, busy) = (self.clone(), dirty.clone(), core.budget.busy());
+                    quick.push(Quick::Compress { file, ticket, dirty, busy });
+                    Stage::Taken(Pace::Quick)
+                }
+                (Stage::Sealed, _) => {
+                    full += 1;
+                    Stage::Waiting
+                }
+                _ => continue,
+            };
+        }
+        drop(state);
+        let due = Instant::now() + if may_rush { GRACE } else { Duration::ZERO };
+        for _ in 0..full {
+            let (file, busy) = (Arc::downgrade(self), core.budget.busy());
+            core.tasks.push_full(core, Full::Compress { file, due, busy });
+        }
+        if draining && quick.len() == 1 {
+            // Waking a worker would take longer.
+            workers::hurry(core, quick);
+        } else {
+            quick.into_iter().for_each(|task| core.tasks.push_quick(core, task));
+        }
+        self.store_ready(false);
+    }
+
+    /// Compresses the first slot that waits for the effort.
+    pub(super) fn compress_next(self: &Arc<Self>) {
+        let is_waiting = |slot: &Slot| matches!(slot.stage, Stage::Waiting);
+        let state = self.state.lock();
+        if !state.queue.iter().any(is_waiting) {
+            return;
+        }
+        let frames = self.core.frames.of(self.id, state.size.unwrap_or(0), state.unit);
+        drop(state);
+        // Slots are taken under this lock, so that they are scanned in order.
+        let mut frames = frames.lock();
         let mut state = self.state.lock();
-        if let Some(at) = ticket.checked_sub(state.front) {
-            state.queue[at as usize].edits = Some(edits);
+        let Some(at) = state.queue.iter().position(is_waiting) else { return };
+        state.queue[at].stage = Stage::Taken(Pace::Full);
+        let (ticket, dirty) = (state.front + at as u64, state.queue[at].dirty.clone());
+        let view = state.view.clone();
+        drop(state);
+        let edit = contain(move || {
+            let Some(mut edit) = dirty.and_then(|dirty| self.draft(&dirty)) else {
+                return Ok(None);
+            };
+            frames.scan(self.core.config.settings.effort, view.as_ref(), &mut edit);
+            drop(frames);
+            edit::compress(&self.core, &mut [(self, &mut edit)], Pace::Full);
+            Ok(Some(edit))
+        });
+        self.deliver(ticket, edit.ok().flatten());
+    }
+
+    /// Takes a worker's result, unless another was faster, and stores whatever is ready by now.
+    pub(super) fn deliver(self: &Arc<Self>, ticket: u64, edit: Option<Edit>) {
+        let mut state = self.state.lock();
+        let slot = ticket.checked_sub(state.front).map(|at| &mut state.queue[at as usize]);
+        if let Some(slot) = slot.filter(|slot| !slot.is_ready()) {
+            slot.stage = Stage::Ready(edit.map(Box::new));
         }
         drop(state);
         self.store_ready(false);
@@ -77,8 +172,7 @@ impl File {
     pub(super) fn store_ready(self: &Arc<Self>, urgent: bool) {
         loop {
             let mut state = self.state.lock();
-            let ready =
-                state.queue.iter().take(BATCH).take_while(|slot| slot.edits.is_some()).count();
+            let ready = state.queue.iter().take(BATCH).take_while(|slot| slot.is_ready()).count();
             let hurried = urgent || state.draining > 0 || ready == BATCH;
             // Writers that wait for the budget cannot fill the batch.
             let starved = || ready == state.queue.len() && self.core.budget.has_waiters();
@@ -103,43 +197,60 @@ impl File {
 
     fn store_front(&self, container: &mut Container) -> Result<()> {
         let mut state = self.state.lock();
-        let Some(slot) = state.queue.front_mut() else { return Ok(()) };
-        let (dirty, mut edits) =
-            (slot.dirty.clone(), slot.edits.replace(Vec::new()).unwrap_or_default());
+        let Some(Slot { dirty, stage: Stage::Ready(edit) }) = state.queue.front_mut() else {
+            return Ok(());
+        };
+        let (dirty, edit) = (dirty.clone(), edit.take().map(|edit| *edit));
         drop(state);
-        match dirty.map_or(Ok(()), |dirty| contain(|| self.apply(container, &dirty, &mut edits))) {
-            Ok(()) => {}
-            Err(error @ Error::Os(_)) => return Err(error),
-            // Trying again cannot help, and would hold up the rest of the file.
-            Err(error @ Error::Panicked) => container.give_up(error),
-            Err(error) => self.lose(error),
+        if let Some(dirty) = &dirty {
+            match contain(|| self.apply(container, dirty, edit)) {
+                Ok(()) => {}
+                Err(error @ Error::Os(_)) => return Err(error),
+                // Trying again cannot help, and would hold up the rest of the file.
+                Err(error) => {
+                    if error == Error::Panicked {
+                        container.give_up(error);
+                    }
+                    self.lose(error, dirty.written());
+                }
+            }
         }
         let mut state = self.state.lock();
         state.queue.pop_front();
         state.front += 1;
+        // Readers no longer find its bytes in the queue.
+        state.view = container.as_stored().map(|stored| stored.view().clone());
         Ok(())
+    }
+
+    /// Starts everything written so far on its way, and tries again what the disk refused.
+    pub(super) fn push_out(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        state.seal_all();
+        state.stalled = None;
+        drop(state);
+        self.dispatch();
+        self.store_ready(true);
     }
 
     /// Returns once everything written so far is in the container.
     pub(super) fn drain(self: &Arc<Self>) -> Result<()> {
         let mut state = self.state.lock();
-        let chunks: Vec<_> = state.unsealed.keys().copied().collect();
+        state.seal_all();
         state.stalled = None;
         state.draining += 1;
-        drop(state);
-        chunks.into_iter().for_each(|chunk| self.seal(chunk));
-
-        let mut state = self.state.lock();
         let goal = state.front + state.queue.len() as u64;
+        if !state.queue.is_empty() {
+            MutexGuard::unlocked(&mut state, || self.dispatch());
+        }
         let result = loop {
             // A transaction can still fail after it has emptied the queue.
             if state.front >= goal && !(state.storing && self.is_shared()) {
                 break Ok(());
             } else if let Some(error) = state.stalled {
                 break if state.front >= goal { Ok(()) } else { Err(error) };
-            } else if !state.storing && state.queue.front().is_some_and(|slot| slot.edits.is_some())
-            {
-                parking_lot::MutexGuard::unlocked(&mut state, || self.store_ready(true));
+            } else if !state.storing && state.queue.front().is_some_and(Slot::is_ready) {
+                MutexGuard::unlocked(&mut state, || self.store_ready(true));
             } else {
                 self.progress.wait(&mut state);
             }
@@ -147,120 +258,26 @@ impl File {
         state.draining -= 1;
         result
     }
+}
 
-    /// Changes the container. On a shared file the change is committed at once; otherwise it
-    /// waits for a flush, unless that would bloat the file.
-    pub(super) fn transaction<T>(
-        self: &Arc<Self>,
-        change: impl FnOnce(&mut Container) -> Result<T>,
-    ) -> Result<T> {
-        self.transact(false, None, change)
+impl State {
+    fn next_in_line(&self) -> Option<ChunkNo> {
+        let chunk = self.unit.chunk_at(self.sealed_end);
+        self.unsealed.get(&chunk)?.is_full_from(self.sealed_end).then_some(chunk)
     }
 
-    /// Changes the container and commits.
-    pub(super) fn commit(
-        self: &Arc<Self>,
-        sync: Option<Flush>,
-        change: impl FnOnce(&mut Container) -> Result<()>,
-    ) -> Result<()> {
-        self.transact(true, sync, change)
-    }
-
-    fn transact<T>(
-        self: &Arc<Self>,
-        commit: bool,
-        sync: Option<Flush>,
-        change: impl FnOnce(&mut Container) -> Result<T>,
-    ) -> Result<T> {
-        let mut container = self.container.lock();
-        let mut state = self.state.lock();
-        // An fsync with nothing to store may come from a reader, who cannot take the lock.
-        if let Some(what) = sync.filter(|_| !state.uncommitted) {
-            drop(state);
-            let synced = container.sync(what);
-            container.take_loss().inspect(|error| self.lose(*error));
-            return synced.and_then(|()| change(&mut container));
-        }
-        self.mark_uncommitted(&mut state);
-        if state.mtime.is_none() {
-            state.mtime = Some(self.disk.mtime()?);
-        }
-        drop(state);
-
-        let shared = self.is_shared();
-        if shared {
-            self.disk.lock(LockKind::Write)?;
-            container.reload();
-        }
-        let changed = contain(|| change(&mut container));
-        if matches!(changed, Err(Error::Panicked)) {
-            container.give_up(Error::Panicked);
-        }
-        let bloated = matches!(container.stored(), Ok(Some(stored)) if stored.wants_commit());
-        let mut committed = Ok(());
-        if shared || bloated || commit && changed.is_ok() {
-            // Other nodes must find the header on the server once the lock is free.
-            let sync = sync.or(shared.then_some(Flush::Data));
-            committed = contain(|| self.finish(&mut container, commit, sync));
-        }
-        if shared {
-            if let Err(error) = committed {
-                container.give_up(error);
-            }
-            committed = committed.and(self.disk.lock(LockKind::None));
-        }
-        if let Some(error) = container.take_loss() {
-            self.lose(error);
-        }
-        let mut state = self.state.lock();
-        let unit = if commit { self.core.config.chunk_size } else { state.unit };
-        state.follow(&mut container, unit);
-        committed.and(changed)
-    }
-
-    fn finish(&self, container: &mut Container, grow: bool, sync: Option<Flush>) -> Result<()> {
-        let grow_to = self.state.lock().grow_to;
-        if grow && grow_to > 0 {
-            if grow_to > container.size()? {
-                container.set_size(grow_to, &self.encoder())?;
-            }
-            let mut state = self.state.lock();
-            if state.grow_to == grow_to {
-                state.grow_to = 0;
-            }
-        }
-        container.commit()?;
-        self.restore_mtime();
-        if let Some(what) = sync {
-            container.sync(what)?;
-        }
-        let mut state = self.state.lock();
-        state.uncommitted = !state.is_clean();
-        if self.is_shared() && !state.uncommitted {
-            state.mtime = None;
-        }
-        Ok(())
-    }
-
-    fn restore_mtime(&self) {
-        if let Some(time) = self.state.lock().mtime {
-            // Only a file's owner may set its time; other writers leave the time of the commit.
-            let _ = self.disk.set_mtime(time);
+    /// Moves a chunk to the queue. Later writes to it start a new dirty chunk.
+    fn seal(&mut self, chunk: ChunkNo) {
+        if let Some(dirty) = self.unsealed.remove(&chunk) {
+            dirty.charge.mark_sealed();
+            self.sealed_end = self.sealed_end.max(dirty.end());
+            self.queue.push_back(Slot { dirty: Some(Arc::new(dirty)), stage: Stage::Sealed });
         }
     }
 
-    /// Runs `look` on the latest committed state, while no other mount can change it.
-    pub(super) fn with_others_held_off<T>(
-        &self,
-        container: &mut Container,
-        look: impl FnOnce(&mut Container) -> Result<T>,
-    ) -> Result<T> {
-        if !self.is_shared() {
-            return look(container);
+    fn seal_all(&mut self) {
+        while let Some(&chunk) = self.unsealed.keys().next() {
+            self.seal(chunk);
         }
-        self.disk.lock(LockKind::Read)?;
-        container.reload();
-        let seen = contain(|| look(container));
-        self.disk.lock(LockKind::None).and(seen)
     }
 }

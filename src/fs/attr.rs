@@ -1,16 +1,16 @@
-//! Attributes: the backing inode's, but for the logical size and the modification time.
+//! Attributes: the backing inode's, but for the logical size and the times.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
-use rustix::fs::{
-    AtFlags, CWD, FileType, Gid, Mode, OFlags, Statx, StatxTimestamp, Timespec, Timestamps, Uid,
-};
+use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Statx, Uid};
 
-use super::locate::{Fd, stat};
+use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
-use super::{Caller, Fs};
+use super::{Fs, times};
 use crate::error::{Errno, Result};
+use crate::store::times::{Times, system_time};
 use crate::store::{self, FileDisk};
 use crate::sys::fd_path;
 
@@ -42,35 +42,14 @@ pub struct Change {
     pub size: Option<u64>,
     pub atime: Option<SystemTime>,
     pub mtime: Option<SystemTime>,
+    pub ctime: Option<SystemTime>,
     pub drop_privileges: bool,
 }
 
-fn system_time(time: StatxTimestamp) -> SystemTime {
-    let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(time.tv_sec.unsigned_abs()));
-    (if time.tv_sec < 0 { epoch - whole } else { epoch + whole })
-        + Duration::from_nanos(time.tv_nsec.into())
-}
-
-fn timespec(time: Option<SystemTime>) -> Timespec {
-    let Some(time) = time else { return Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_OMIT } };
-    let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
-        Ok(after) => after.as_nanos() as i128,
-        Err(before) => -(before.duration().as_nanos() as i128),
-    };
-    Timespec {
-        tv_sec: nanos.div_euclid(1_000_000_000) as i64,
-        tv_nsec: nanos.rem_euclid(1_000_000_000) as i64,
-    }
-}
-
 impl Fs {
-    pub fn getattr(&self, caller: Caller, id: NodeId) -> Result<Attr> {
+    pub fn getattr(&self, id: NodeId) -> Result<Attr> {
         let (node, fd) = self.locate_id(id)?;
-        let mut attr = self.attr(&node, &stat(&fd)?)?;
-        if node.state.lock().copier.take_if(|copier| *copier == caller.pid).is_some() {
-            (attr.blocks, attr.cacheable) = (attr.size.div_ceil(512), false);
-        }
-        Ok(attr)
+        self.attr(&node, &stat(&fd)?)
     }
 
     /// `ESTALE` if the file has changed behind the mount in a way that the kernel cannot follow.
@@ -97,59 +76,74 @@ impl Fs {
             let state = node.state.lock();
             (state.open.clone(), state.seen)
         };
-        if let Some(open) = open {
+        let times = if let Some(open) = open {
             if self.is_shared() || self.has_company() && !self.has_turn(node.id) {
                 self.refresh(node, &open.file);
             }
             attr.size = open.file.size().unwrap_or(attr.size);
-            attr.mtime = open.file.mtime().unwrap_or(attr.mtime);
             if open.writers > 0 {
                 // Archivers take a file with no blocks for one hole, and the kernel may hold data.
                 attr.blocks = (attr.blocks + open.file.unstored_bytes().div_ceil(512)).max(1);
             }
+            open.file.times()?
         } else {
-            attr.size = match seen {
-                Some(seen) if seen.version == Seen::version(stat) && !self.is_shared() => seen.size,
-                _ => self.read_size(node)?,
-            };
-        }
-        Ok(attr)
+            let known = seen.filter(|it| it.version == Seen::version(stat) && !self.is_shared());
+            let seen = known.map_or_else(|| self.look_at_closed(node), Ok)?;
+            attr.size = seen.size;
+            seen.times
+        };
+        Ok(Attr { mtime: times.modified, ctime: times.changed, ..attr })
     }
 
-    /// Reads a closed file's header. A file whose header cannot be read shows its backing size,
-    /// so that it can still be listed, moved and deleted.
-    fn read_size(&self, node: &Arc<Node>) -> Result<u64> {
+    /// A file whose header cannot be read shows its backing size, so that it can still be listed,
+    /// moved and deleted.
+    fn look_at_closed(&self, node: &Arc<Node>) -> Result<Seen> {
         let _gate = node.gate.lock();
-        let open = node.state.lock().open.clone();
-        if let Some(size) = open.and_then(|open| open.file.size().ok()) {
-            return Ok(size);
-        }
         let fd = self.locate(node)?;
         let stat = stat(&fd)?;
-        let read =
-            |file| store::logical_size(&FileDisk::reading(file).behind(self.options.client_cache)?);
-        let size = match (stat.stx_size > 0 || self.is_shared())
-            .then(|| self.reopen(&fd, OFlags::RDONLY, true).and_then(read))
-        {
-            Some(Ok(size)) => size,
-            // A passing fault must not leave the kernel with a wrong size.
-            Some(Err(error))
-                if matches!(
-                    error.errno(),
-                    Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::STALE
-                ) =>
-            {
-                return Err(error);
+        let is_open = node.state.lock().open.is_some();
+        if let Some(live) = self.live.get(node.identity) {
+            if !is_open {
+                live.file.refresh();
             }
-            _ => stat.stx_size,
+            let (size, times) = (live.file.size().unwrap_or(stat.stx_size), live.file.times()?);
+            let seen = Seen { version: None, size, times, cached: false };
+            return if is_open { Ok(seen) } else { self.note_size(node, Some(&stat), size, times) };
+        }
+        let note = times::note_of(&fd);
+        let read = |file| {
+            store::logical_size(Arc::new(
+                FileDisk::reading(file).behind(self.options.client_cache)?,
+            ))
         };
-        self.note_size(node, &stat, size).map(|_| size)
+        let (size, in_header) = match Times::shown(&stat, &[note], None).1 {
+            Some(size) if !self.is_shared() && !self.distrusts_notes.load(Relaxed) => (size, None),
+            _ if stat.stx_size == 0 && !self.is_shared() => (0, None),
+            _ => match self.reopen(&fd, OFlags::RDONLY, true).and_then(read) {
+                // A passing fault must not leave the kernel with a wrong size.
+                Err(error)
+                    if matches!(
+                        error.errno(),
+                        Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::STALE
+                    ) =>
+                {
+                    return Err(error);
+                }
+                found => found.unwrap_or((stat.stx_size, None)),
+            },
+        };
+        self.note_size(node, Some(&stat), size, Times::shown(&stat, &[note], in_header).0)
     }
 
-    /// Records a closed file's size, and says whether the kernel's cached pages are still right.
+    /// Records what a closed file shows, and finds whether the kernel's cached pages are still right.
     /// The caller holds the node's gate.
-    pub(super) fn note_size(&self, node: &Node, stat: &Statx, size: u64) -> Result<bool> {
-        let version = Seen::version(stat);
+    pub(super) fn note_size(
+        &self,
+        node: &Node,
+        stat: Option<&Statx>,
+        size: u64,
+        times: Times,
+    ) -> Result<Seen> {
         let mut state = node.state.lock();
         // With its writeback cache on, the kernel never takes a new size for an inode that it knows.
         if self.has_company() && state.seen.is_none_or(|seen| seen.size <= size) {
@@ -158,29 +152,32 @@ impl Fs {
         } else if !self.is_shared()
             && (state.retired || state.seen.is_some_and(|seen| seen.size != size))
         {
+            // A note that gave the old size would give it again.
+            let is_unchanged = |seen: Seen| seen.size != size && seen.times == times;
+            self.distrusts_notes.fetch_or(state.seen.is_some_and(is_unchanged), Relaxed);
             drop(state);
             self.nodes.retire(node);
             return Err(Errno::STALE.into());
         }
-        let cached = state.seen.is_some_and(|seen| seen.cached && seen.version == version);
-        state.seen = Some(Seen { version, size, cached });
-        Ok(cached)
+        let is_same = |seen: Seen| (seen.size, seen.times.modified) == (size, times.modified);
+        let cached = state.seen.is_some_and(|seen| seen.cached && is_same(seen));
+        Ok(*state.seen.insert(Seen { version: stat.and_then(Seen::version), size, times, cached }))
     }
 
     pub fn setattr(&self, id: NodeId, change: Change) -> Result<Attr> {
         let (node, fd) = self.locate_id(id)?;
-        let open_file = || node.state.lock().open.as_ref().map(|open| open.file.clone());
-        if change.uid.is_some() || change.gid.is_some() {
-            let (uid, gid) = (change.uid.map(Uid::from_raw), change.gid.map(Gid::from_raw));
-            rustix::fs::chownat(&fd, c"", uid, gid, AtFlags::EMPTY_PATH)?;
+        let mode = change.mode.map(Mode::from_raw_mode);
+        if mode.is_some_and(|mode| mode.intersects(Mode::SUID | Mode::SGID)) {
+            self.before_privileges(&node)?;
         }
-        if let Some(mode) = change.mode.map(Mode::from_raw_mode) {
-            // Writing clears these bits, so what was written before them must be stored first.
-            if let Some(file) = open_file().filter(|_| mode.intersects(Mode::SUID | Mode::SGID)) {
-                file.flush()?;
-            }
-            let _gate = node.gate.lock();
-            rustix::fs::chmod(fd_path(&fd), mode)?;
+        if change.uid.is_some() || change.gid.is_some() || mode.is_some() {
+            self.changing((&node, &fd), None, change.ctime, || {
+                if change.uid.is_some() || change.gid.is_some() {
+                    let (uid, gid) = (change.uid.map(Uid::from_raw), change.gid.map(Gid::from_raw));
+                    rustix::fs::chownat(&fd, c"", uid, gid, AtFlags::EMPTY_PATH)?;
+                }
+                Ok(mode.map_or(Ok(()), |mode| rustix::fs::chmod(fd_path(&fd), mode))?)
+            })?;
         }
         if let Some(size) = change.size {
             self.truncate(id, size)?;
@@ -188,26 +185,16 @@ impl Fs {
         if change.drop_privileges && !node.is_dir() {
             self.drop_privileges(id)?;
         }
-        if change.atime.is_some() || change.mtime.is_some() {
-            // Not between the last commit of a file that is closing and the note of its state.
-            let _gate = node.gate.lock();
-            let before = stat(&fd)?;
-            match (open_file(), change.mtime) {
-                (Some(file), Some(mtime)) => file.set_mtime(mtime, || set_times(&fd, change))?,
-                _ => set_times(&fd, change)?,
-            }
-            let after = Seen::version(&stat(&fd)?);
-            if let Some(seen) = node
-                .state
-                .lock()
-                .seen
-                .as_mut()
-                .filter(|seen| seen.version == Seen::version(&before))
-            {
-                seen.version = after;
-            }
+        if change.atime.or(change.mtime).or(change.ctime.filter(|_| mode.is_none())).is_some() {
+            let set = || times::set(&fd, change.atime, change.mtime);
+            self.changing((&node, &fd), change.mtime, change.ctime, set)?;
         }
         self.attr(&node, &stat(&fd)?)
+    }
+
+    /// A write clears setuid, setgid and capabilities, so all writing must come before them.
+    pub(super) fn before_privileges(&self, node: &Node) -> Result<()> {
+        self.live.get(node.identity).map_or(Ok(()), |live| live.file.settle())
     }
 
     /// Clears setuid, and setgid where it gives rights, as a write by an ordinary user does.
@@ -224,24 +211,5 @@ impl Fs {
             Some(Ok(()) | Err(Errno::PERM)) => Ok(true),
             Some(Err(errno)) => Err(errno.into()),
         }
-    }
-}
-
-fn set_times(fd: &Fd, change: Change) -> Result<()> {
-    let set = |last_access, last_modification| {
-        rustix::fs::utimensat(
-            CWD,
-            fd_path(fd),
-            &Timestamps { last_access, last_modification },
-            AtFlags::empty(),
-        )
-    };
-    match set(timespec(change.atime), timespec(change.mtime)) {
-        // The kernel spells out "now" for a writer who is not the owner, and may set only that.
-        Err(Errno::PERM) => {
-            let now = Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
-            Ok(set(now, now)?)
-        }
-        other => Ok(other?),
     }
 }

@@ -50,7 +50,7 @@ impl Fs {
 
     pub fn trust_in_names(&self) -> Duration {
         match self.options.for_run {
-            _ if self.is_shared() || self.has_company() => Duration::ZERO,
+            _ if self.is_shared() || self.has_company() || self.is_gated() => Duration::ZERO,
             true => GLANCE,
             false => TRUST,
         }
@@ -58,7 +58,7 @@ impl Fs {
 
     pub fn trust_in_attributes(&self, id: NodeId) -> Duration {
         // Else the kernel would ask before each write.
-        match self.has_company() && self.has_turn(id) {
+        match self.has_company() && self.has_turn(id) && !self.is_gated() {
             true => GLANCE,
             false => self.trust_in_names(),
         }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::backlog::BacklogStatus;
 use super::{Caller, Fs};
 use crate::engine::Status;
 use crate::error::{Errno, Result};
@@ -70,6 +71,8 @@ pub struct MountStatus {
     /// Why the daemon takes no more work.
     #[serde(default)]
     pub stopped: Option<String>,
+    #[serde(default)]
+    pub backlog: BacklogStatus,
     #[serde(flatten)]
     pub engine: Status,
 }
@@ -91,8 +94,11 @@ impl Fs {
         self.control.stopped.get().is_some()
     }
 
+    pub(super) fn check_running(&self) -> Result<()> {
+        if self.is_stopped() { Err(Errno::ROFS.into()) } else { Ok(()) }
+    }
+
     /// Whether the backlog is to be left for `floatfs pack`.
-    #[expect(dead_code)]
     pub fn is_hurried(&self) -> bool {
         self.is_stopped()
             || self.control.hurried.lock().is_some_and(|at| at.elapsed() < HURRY_LASTS)
@@ -110,6 +116,7 @@ impl Fs {
             for_run: self.options.for_run,
             rank: Rank::of_this_process().filter(|_| self.options.for_run),
             stopped: self.control.stopped.get().cloned(),
+            backlog: self.backlog.status(),
             engine: self.engine.status(),
         }
     }
@@ -117,13 +124,15 @@ impl Fs {
     /// Commits every open file.
     pub fn flush_all(&self) -> Result<()> {
         let handles = self.handles.all();
-        let writers = handles.iter().filter(|(_, handle)| handle.writable);
+        let writers = handles.iter().filter(|(_, handle)| handle.route.is_some());
         writers.map(|(_, handle)| handle.file.flush()).fold(Ok(()), Result::and)
     }
 
-    /// And syncs the backing filesystem.
+    /// And brings every commit to the disk.
     pub fn sync_all(&self) -> Result<()> {
-        self.flush_all().and(rustix::fs::syncfs(&self.root).map_err(Into::into))
+        let flushed = self.flush_all();
+        self.engine.settle();
+        flushed.and(rustix::fs::syncfs(&self.root).map_err(Into::into))
     }
 
     pub(super) fn control(&self, caller: Caller, query: Query) -> Result<Vec<u8>> {
@@ -132,7 +141,8 @@ impl Fs {
             return Err(Errno::ACCESS.into());
         }
         match query {
-            Query::Status | Query::Recompress => {}
+            Query::Status => {}
+            Query::Recompress => _ = self.finish_backlog(&|_| false),
             Query::Sync => self.sync_all()?,
             Query::Hurry => *self.control.hurried.lock() = Some(Instant::now()),
         }

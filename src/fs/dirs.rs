@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{FileType, Mode, OFlags, RawDir, SeekFrom};
 
 use super::locate::stat_at;
-use super::{Fs, HandleId, NodeId};
+use super::{Attr, Fs, HandleId, NodeId};
 use crate::error::{Errno, Result};
 use crate::sys::fd_path;
 
@@ -50,6 +50,9 @@ impl Fs {
                 entry => entry?,
             };
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            if self.room.reserve.has_inode(entry.ino()) && name.as_bytes().starts_with(b".") {
+                continue;
+            }
             let kind = match entry.file_type() {
                 FileType::Unknown => stat_at(&*fd, name).map_or(FileType::Unknown, |stat| {
                     FileType::from_raw_mode(stat.stx_mode.into())
@@ -63,6 +66,23 @@ impl Fs {
             }
         }
         Ok(())
+    }
+
+    /// With each entry's attributes, where it has any to give. Each of those that `add` takes counts
+    /// as a lookup.
+    pub fn readdir_plus(
+        &self,
+        (dir, id): (NodeId, HandleId),
+        position: u64,
+        mut add: impl FnMut(DirEntry<'_>, Option<&Attr>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.readdir(id, position, |entry| {
+            let is_named = !matches!(entry.name.as_bytes(), b"." | b"..");
+            let attr = is_named.then(|| self.lookup(dir, entry.name).ok()).flatten();
+            let taken = add(entry, attr.as_ref());
+            attr.filter(|_| taken.is_break()).inspect(|attr| self.forget(attr.id, 1));
+            taken
+        })
     }
 
     pub fn fsyncdir(&self, id: HandleId) -> Result<()> {

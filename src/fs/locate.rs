@@ -15,10 +15,9 @@ use rustix::fs::{AtFlags, Mode, OFlags, Statx, StatxFlags};
 
 use super::Fs;
 use super::nodes::{Identity, MAX_DEPTH, Node, NodeId};
+use super::open::Fd;
 use crate::error::{Errno, Result};
 use crate::sys::fd_path;
-
-pub type Fd = Arc<dyn AsFd + Send + Sync>;
 
 const WANTED: StatxFlags = StatxFlags::BASIC_STATS.union(StatxFlags::BTIME);
 

@@ -1,20 +1,17 @@
 //! Programs' own locks on a `shared` mount or under `run`, taken on the backing file so that they hold
 //! across mounts. Elsewhere the kernel keeps locks by itself, and none of this is used.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
+use super::Fs;
 use super::handles::Handle;
-use super::{Fs, HandleId};
+use super::open::{HandleId, LOCKABLE};
 use crate::error::{Errno, Result};
-use crate::store::FIRST_RESERVED_LOCK;
 use crate::sys::{self, LockKind};
-
-const ALL: Range<u64> = 0..FIRST_RESERVED_LOCK;
 
 #[derive(Debug, Clone)]
 pub struct LockRequest {
@@ -28,28 +25,7 @@ pub struct LockRequest {
 impl LockRequest {
     /// The range, kept off the bytes that floatfs itself locks.
     fn backing_range(&self) -> Range<u64> {
-        self.range.start.min(ALL.end - 1)..self.range.end.min(ALL.end)
-    }
-}
-
-/// A backing descriptor for each owner, since the backing filesystem tells owners apart by it.
-#[derive(Default)]
-pub struct Owners(HashMap<u64, (Arc<File>, HandleId)>);
-
-fn unlock(file: &File) {
-    // Closing unlocks too, but some network filesystems take their time over that.
-    let _ = sys::try_lock(file, LockKind::None, ALL);
-}
-
-impl Owners {
-    pub fn release_owner(&mut self, owner: u64) {
-        self.0.remove(&owner).inspect(|(file, _)| unlock(file));
-    }
-
-    pub fn release_handle(&mut self, handle: HandleId) {
-        self.0
-            .extract_if(|_, (_, through)| *through == handle)
-            .for_each(|(_, (file, _))| unlock(&file));
+        self.range.start.min(LOCKABLE.end - 1)..self.range.end.min(LOCKABLE.end)
     }
 }
 
@@ -94,7 +70,7 @@ impl Fs {
         let file = self.owner_file(&*self.handles.get(request.handle)?, request)?;
         let found = sys::blocking_lock(&*file, request.kind, request.backing_range())?;
         Ok(found.map(|(kind, range)| {
-            (kind, range.start..if range.end < ALL.end { range.end } else { 1 << 63 })
+            (kind, range.start..if range.end < LOCKABLE.end { range.end } else { 1 << 63 })
         }))
     }
 }

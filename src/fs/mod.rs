@@ -7,29 +7,40 @@
 //! the ones that are never held across a system call (a node's `state`, the tables).
 
 mod attr;
+mod backlog;
 mod company;
+mod content;
 mod control;
 mod dirs;
 mod handles;
+mod live;
 mod locate;
 mod locks;
 mod names;
 mod nodes;
+mod open;
+mod room;
 #[cfg(test)]
 mod tests;
+mod times;
 mod turns;
 mod xattr;
 
+use std::ffi::CString;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use attr::{Attr, Change};
 pub use company::GLANCE;
+pub use content::Origin;
 pub use control::{MountStatus, Query};
-pub use handles::{HandleId, Opened, Origin};
+pub use dirs::DirEntry;
+pub use handles::Opened;
 pub use locks::LockRequest;
 pub use names::New;
 pub use nodes::NodeId;
+pub use open::HandleId;
 
 use crate::engine::Engine;
 use crate::error::Result;
@@ -48,6 +59,7 @@ pub struct Caller {
 pub struct Options {
     pub client_cache: ClientCache,
     pub noatime: bool,
+    pub read_only: bool,
     /// It serves one `floatfs run`, and other runs may have the store mounted too.
     pub for_run: bool,
 }
@@ -62,13 +74,39 @@ pub struct Fs {
     engine: Engine,
     control: control::State,
     company: company::Company,
+    live: live::Table,
+    backlog: backlog::Backlog,
+    room: room::Room,
+    /// Of the backing filesystem, to ask for a quota.
+    device: Option<CString>,
+    /// Whether the kernel can map a file whose handle bypasses its cache.
+    maps_direct: AtomicBool,
+    /// Set once a note has given a size that the file's header does not.
+    distrusts_notes: AtomicBool,
+    /// How many descriptors files that no program has open may hold.
+    most_files: usize,
 }
+
+/// More files than this share one flush no better.
+const MOST_FILES: u64 = 8192;
 
 impl Fs {
     /// `root` is the store, opened before anything was mounted over it.
     pub fn new(root: OwnedFd, engine: Engine, options: Options) -> Result<Self> {
+        let stat = locate::stat(&root)?;
+        let number = format!("{}:{}", stat.stx_dev_major, stat.stx_dev_minor);
+        let mount = crate::sys::mounts::all()?.into_iter().find(|mount| mount.device == number);
+        let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
         Ok(Self {
-            nodes: nodes::Table::new(&locate::stat(&root)?),
+            live: live::Table::default(),
+            backlog: backlog::Backlog::new(),
+            room: room::Room::new(),
+            device: mount
+                .and_then(|it| CString::new(it.source.into_os_string().into_encoded_bytes()).ok()),
+            maps_direct: false.into(),
+            distrusts_notes: false.into(),
+            most_files: descriptors.map_or(MOST_FILES, |limit| MOST_FILES.min(limit / 4)) as usize,
+            nodes: nodes::Table::new(&stat),
             root: Arc::new(root),
             options,
             dir_fds: locate::DirFds::new(),
@@ -82,6 +120,10 @@ impl Fs {
 
     pub fn is_shared(&self) -> bool {
         self.engine.config().access == Access::Shared
+    }
+
+    pub fn note_direct_maps(&self) {
+        self.maps_direct.store(true, Ordering::Relaxed);
     }
 
     pub fn engine(&self) -> &Engine {

@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Statx};
 
-use super::locate::{Fd, open_path, stat, stat_at};
+use super::locate::{open_path, stat, stat_at};
 use super::nodes::{Identity, Node, NodeId};
+use super::open::Fd;
 use super::{Attr, Caller, Fs, Opened};
-use crate::error::{Errno, Result};
-use crate::store::{self, BLOCK, Disk, FileDisk, Flush};
+use crate::error::{Errno, Error, Result};
+use crate::store::{Flush, TINY};
 use crate::sys::{self, fd_path};
 
 /// What to make.
@@ -133,6 +134,7 @@ impl Fs {
         mode: (u32, u32),
         flags: OFlags,
     ) -> Result<(Attr, Opened)> {
+        self.check_running()?;
         let (parent, dir) = self.locate_id(parent)?;
         let how = if name.is_some() { OFlags::CREATE | OFlags::EXCL } else { OFlags::TMPFILE };
         let open = |mode| {
@@ -192,33 +194,48 @@ impl Fs {
     pub fn remove(&self, parent: NodeId, name: &OsStr, is_dir: bool) -> Result<()> {
         let (parent, dir) = self.locate_id(parent)?;
         let pinned = (!self.is_shared()).then(|| self.pin(&dir, name)).flatten();
-        rustix::fs::unlinkat(
-            &dir,
-            name,
-            if is_dir { AtFlags::REMOVEDIR } else { AtFlags::empty() },
-        )?;
+        let flags = if is_dir { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+        self.removing(&dir, name, || Ok(rustix::fs::unlinkat(&dir, name, flags)?))?;
         if let Some(pinned) = pinned {
             pinned.node.state.lock().remove_name(&parent, name);
         }
         Ok(())
     }
 
+    /// Runs `remove`, which takes this name away. If it is a file's last, background work on that ends.
+    fn removing(&self, dir: &Fd, name: &OsStr, remove: impl FnOnce() -> Result<()>) -> Result<()> {
+        let found = (!self.backlog.is_empty()).then(|| stat_at(dir, name).ok()).flatten();
+        let last = found.filter(|stat| stat.stx_nlink == 1).map(|stat| Identity::of(&stat));
+        // A writer's file is seen to when it is closed.
+        let is_written =
+            |identity| self.nodes.find(identity).is_some_and(|it| self.has_writers(it.id));
+        let mut last = last.filter(|identity| !is_written(*identity));
+        last.take_if(|_| self.is_shared()).inspect(|identity| self.delist(*identity));
+        remove().inspect(|()| _ = last.inspect(|identity| self.delist(*identity)))
+    }
+
     /// Programs replace a checkpoint by renaming a new one over it, often with no fsync, and ext4
-    /// keeps that safe. Here the rename could reach the disk before the new file's header.
+    /// keeps that safe. So the new one goes to the disk first, and is refused if it is not whole.
     fn secure(&self, node: &Arc<Node>) -> Result<()> {
-        if !node.is_file() || self.is_shared() {
-            return Ok(());
-        }
-        let fd = self.locate(node)?;
-        if stat(&fd)?.stx_size <= BLOCK {
-            return Ok(());
-        }
         let gate = node.gate.lock();
         // Renaming needs no right to read, so a file that cannot be opened goes as it is.
-        let Ok(file) = self.reopen(&fd, OFlags::RDONLY, true) else { return Ok(()) };
+        let Some(Ok((live, _))) = node.is_file().then(|| self.live_file(node, false, None)) else {
+            return Ok(());
+        };
         drop(gate);
-        let disk = FileDisk::reading(file);
-        if store::has_own_format(&disk)? { disk.sync(Flush::Data) } else { Ok(()) }
+        let file = live.file;
+        // A tiny plain file is as safe as the backing filesystem makes it.
+        if file.is_stored() || file.size().is_ok_and(|size| size > TINY) {
+            file.secure(Flush::Data)?;
+        }
+        if file.has_lost_bytes() {
+            log::error!(
+                "{:?} lacks bytes that never reached the disk, and may not replace another file",
+                node.path()
+            );
+            return Err(Error::Lost);
+        }
+        Ok(())
     }
 
     pub fn rename(
@@ -230,11 +247,13 @@ impl Fs {
         let ((from_parent, from_dir), (to_parent, to_dir)) =
             (self.locate_id(from.0)?, self.locate_id(to.0)?);
         let (moved, replaced) = (self.pin(&from_dir, from.1), self.pin(&to_dir, to.1));
-        if let (Some(moved), Some(_)) = (&moved, &replaced) {
+        if let Some(moved) = moved.as_ref().filter(|_| stat_at(&to_dir, to.1).is_ok()) {
             self.secure(&moved.node)?;
         }
         if flags.is_empty() {
-            rustix::fs::renameat(&from_dir, from.1, &to_dir, to.1)?;
+            self.removing(&to_dir, to.1, || {
+                Ok(rustix::fs::renameat(&from_dir, from.1, &to_dir, to.1)?)
+            })?;
         } else {
             rustix::fs::renameat_with(&from_dir, from.1, &to_dir, to.1, flags)?;
         }
@@ -244,6 +263,10 @@ impl Fs {
         }
         if let Some(moved) = &moved {
             rename_node(&moved.node, old, Some(new));
+            // Elsewhere the kernel tells the new ctime. The name has changed, whatever comes of this.
+            if let Some(fd) = self.is_shared().then(|| self.locate(&moved.node).ok()).flatten() {
+                let _ = self.changing((&moved.node, &fd), None, None, || Ok(()));
+            }
         }
         Ok(())
     }

@@ -11,10 +11,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::{FileType, Statx, StatxFlags};
 
-use super::handles::Open;
-use super::locate::Fd;
-use super::locks::Owners;
+use super::open::{Fd, Open, Owners};
 use crate::error::{Errno, Result};
+use crate::store::times::Times;
 
 /// A node's number. It is the backing inode's number wherever that is free, so it is the same
 /// from one mount to the next.
@@ -71,26 +70,25 @@ pub struct NodeState {
     pub pinners: usize,
     pub open: Option<Open>,
     pub seen: Option<Seen>,
-    /// The thread that [`super::Fs::invite_copy`] was called for.
-    pub copier: Option<u32>,
     /// The kernel's idea of this file is wrong for good; a lookup makes a new node.
     pub retired: bool,
     /// Another run has changed its size, and the kernel has not been told.
     pub outgrown: bool,
 }
 
-/// A closed file's logical size, and the state of the backing file that it was read from.
+/// What a closed file shows, and the state of the backing file that this was read from.
 #[derive(Clone, Copy)]
 pub struct Seen {
-    pub version: (u64, i64, u32),
+    pub version: Option<(u64, Times)>,
     pub size: u64,
-    /// Whether pages in the kernel's cache are of this version.
+    pub times: Times,
+    /// Whether pages in the kernel's cache are of this size and mtime.
     pub cached: bool,
 }
 
 impl Seen {
-    pub fn version(stat: &Statx) -> (u64, i64, u32) {
-        (stat.stx_size, stat.stx_mtime.tv_sec, stat.stx_mtime.tv_nsec)
+    pub fn version(stat: &Statx) -> Option<(u64, Times)> {
+        Some((stat.stx_size, Times::of(stat)))
     }
 }
 
@@ -125,6 +123,7 @@ impl Node {
             state.names.clear();
         }
         state.remove_name(parent, name);
+        state.names.reserve_exact(1);
         state.names.push((parent.clone(), name.into()));
         if state.pinners == 0 {
             state.pin = None;
@@ -187,6 +186,11 @@ impl Table {
         let (node, lookups) = maps.by_id.entry(id).or_insert_with(|| (Node::new(id, identity), 0));
         *lookups += 1;
         node.clone()
+    }
+
+    /// Counts one more lookup, of the daemon's own.
+    pub fn hold(&self, id: NodeId) {
+        self.0.lock().by_id.entry(id).and_modify(|(_, lookups)| *lookups += 1);
     }
 
     /// Gives the node if that was its last lookup.

@@ -96,7 +96,7 @@ impl Model {
         if random.bool() {
             fs.release(open.take().unwrap()).unwrap();
         }
-        let attr = fs.getattr(me(), *id).unwrap();
+        let attr = fs.getattr(*id).unwrap();
         assert_eq!(attr.size, bytes.len() as u64);
         assert_eq!(
             attr.links as usize,

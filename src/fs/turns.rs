@@ -15,8 +15,8 @@ use parking_lot::RwLockWriteGuard;
 use rustix::fs::OFlags;
 
 use super::company::GLANCE;
-use super::handles::Open;
 use super::nodes::Node;
+use super::open::{Open, Turn};
 use super::{Fs, NodeId};
 use crate::error::{Errno, Error, Result};
 use crate::store::{Access, FIRST_RESERVED_LOCK};
@@ -29,26 +29,21 @@ const ASKING: Range<u64> = FIRST_RESERVED_LOCK + 8..FIRST_RESERVED_LOCK + 9;
 /// How long a write waits for a run that keeps the turn.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-#[derive(Default)]
-pub struct Turn {
-    held: bool,
-    /// Another mount has wanted it, or has had it, since the file was opened.
-    contended: bool,
-    /// The kernel caches writes to the file.
-    cached: bool,
-    /// A program has taken a lock on the file.
-    locked: bool,
-}
-
 impl Fs {
-    /// For a new writer. Says whether it must bypass the kernel's cache.
-    pub(super) fn admit(&self, node: &Node, open: &Open, flags: OFlags) -> Result<bool> {
+    /// For a new writer, which may be `direct` anyway. Says whether it must bypass the kernel's cache.
+    pub(super) fn admit(
+        &self,
+        node: &Node,
+        open: &Open,
+        flags: OFlags,
+        direct: bool,
+    ) -> Result<bool> {
         // A direct handle cannot be mapped, which only one that reads may need.
         let expects_others = self.is_shared() || self.has_company();
         let appends = flags.contains(OFlags::APPEND)
             && (expects_others || self.options.for_run && flags.contains(OFlags::WRONLY));
-        if appends || !self.is_unshared_run() {
-            return Ok(appends);
+        if appends || direct || !self.is_unshared_run() {
+            return Ok(appends || direct);
         }
         let mut turn = open.turn.write();
         match self.take_turn(node, open, &mut turn, 2 * GLANCE) {
@@ -129,8 +124,8 @@ impl Fs {
         match self.is_shared() {
             // Closing the file drops the lock too.
             true if turn.held => _ = sys::try_lock(&*open.disk, LockKind::None, APPENDING),
-            true => {}
-            false => open.disk.unclaim(),
+            false if turn.held => open.disk.unclaim(),
+            _ => {}
         }
         turn.held = false;
     }

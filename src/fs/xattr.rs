@@ -69,7 +69,7 @@ impl Fs {
             return Ok(survey::main_codec(disk)?.into());
         }
         let used = stat(&fd)?.stx_blocks * 512;
-        Ok(format!("{:.2}", survey::ratio(crate::store::logical_size(&*disk)?, used)))
+        Ok(format!("{:.2}", survey::ratio(crate::store::logical_size(disk)?.0, used)))
     }
 
     pub fn listxattr(&self, caller: Caller, id: NodeId) -> Result<Vec<u8>> {
@@ -94,8 +94,12 @@ impl Fs {
     ) -> Result<()> {
         refuse_reserved(name)?;
         let (node, fd) = self.locate_id(id)?;
+        if name == "security.capability" {
+            self.before_privileges(&node)?;
+        }
+        let set = || Ok(rustix::fs::setxattr(fd_path(&fd), name, value, flags)?);
+        self.changing((&node, &fd), None, None, set)?;
         let _gate = node.gate.lock();
-        rustix::fs::setxattr(fd_path(&fd), name, value, flags)?;
         if name == "system.posix_acl_access" && caller.uid != 0 {
             // Like chmod, an ACL from outside the file's group clears setgid. Root's would not.
             let stat = stat(&fd)?;
@@ -113,6 +117,7 @@ impl Fs {
 
     pub fn removexattr(&self, id: NodeId, name: &OsStr) -> Result<()> {
         refuse_reserved(name)?;
-        Ok(rustix::fs::removexattr(fd_path(&self.locate_id(id)?.1), name)?)
+        let (node, fd) = self.locate_id(id)?;
+        self.changing((&node, &fd), None, None, || Ok(rustix::fs::removexattr(fd_path(&fd), name)?))
     }
 }

@@ -11,12 +11,14 @@ use rustix::fs::{FallocateFlags, XattrFlags};
 
 use super::convert::{self, caller, errno, handle, node};
 use super::waits::Link;
-use crate::error::{self, Error, Result, contain};
+use crate::error::{self, Result};
 use crate::fs::{Attr, Change, Fs, LockRequest, New, Opened, Origin};
 use crate::store::{Flush, Seek};
 use crate::sys::LockKind;
 
 const MAX_WRITE: u32 = 1 << 20;
+/// Writes from the kernel's cache that find no session thread free are copied, so they must be few.
+const MAX_BACKGROUND: u16 = 12;
 /// The reply counts in 32 bits. A multiple of every chunk size keeps the next call aligned.
 const MAX_COPY: u64 = 1 << 30;
 
@@ -38,36 +40,16 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    /// fuser would let a panic end the thread.
     fn call<T>(&self, request: &str, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
-        let result = contain(|| {
-            #[cfg(feature = "internals")]
-            assert!(
-                std::env::var_os("FLOATFS_PANIC_IN").is_none_or(|name| name != request),
-                "injected"
-            );
-            work(&self.link.fs)
-        });
-        self.link.fs.engine().rest();
-        if matches!(result, Err(Error::Panicked)) {
-            self.link.fs.engine().note_panic(request);
-        }
-        result
+        self.link.call(request, work)
     }
 
     fn entry(&self, reply: ReplyEntry, found: Result<Attr>) {
         answer!(reply, found, attr => reply.entry(&self.name_ttl(&attr), &convert::attr(&attr), Generation(0)));
     }
 
-    fn attr(&self, reply: ReplyAttr, found: Result<Attr>) {
-        answer!(reply, found, attr => {
-            let ttl = if attr.cacheable { self.link.fs.trust_in_attributes(attr.id) } else { Duration::ZERO };
-            self.link.after_news(attr.id, move || reply.attr(&ttl, &convert::attr(&attr)));
-        });
-    }
-
     fn name_ttl(&self, attr: &Attr) -> Duration {
-        if attr.cacheable { self.link.fs.trust_in_names() } else { Duration::ZERO }
+        name_ttl(&self.link.fs, attr)
     }
 
     fn created(&self, reply: ReplyCreate, made: Result<(Attr, Opened)>) {
@@ -76,13 +58,24 @@ impl Adapter {
             reply.created(&self.name_ttl(&attr), &convert::attr(&attr), Generation(0), fh, flags);
         });
     }
+}
 
-    fn drop_privileges_if(&self, needed: bool, ino: INodeNo) -> Result<()> {
-        if needed && self.link.fs.drop_privileges(node(ino))? {
-            self.link.purge_attributes(node(ino));
-        }
-        Ok(())
+fn name_ttl(fs: &Fs, attr: &Attr) -> Duration {
+    if attr.cacheable { fs.trust_in_names() } else { Duration::ZERO }
+}
+
+fn getattr(link: &Link, ino: INodeNo, reply: ReplyAttr) {
+    answer!(reply, link.call("getattr", |fs| fs.getattr(node(ino))), attr => {
+        let ttl = if attr.cacheable { link.fs.trust_in_attributes(attr.id) } else { Duration::ZERO };
+        link.after_news(attr.id, move || reply.attr(&ttl, &convert::attr(&attr)));
+    });
+}
+
+fn drop_privileges_if(link: &Link, needed: bool, ino: INodeNo) -> Result<()> {
+    if needed && link.fs.drop_privileges(node(ino))? {
+        link.purge_attributes(node(ino));
     }
+    Ok(())
 }
 
 fn xattr(reply: ReplyXattr, room: u32, found: Result<Vec<u8>>) {
@@ -117,17 +110,21 @@ impl Filesystem for Adapter {
         // With the writeback cache the kernel trusts its own size and writes whole pages, so it
         // cannot be used where other nodes write too.
         let locks = InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
+        let cached = InitFlags::FUSE_WRITEBACK_CACHE | InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
         let by_mode = match self.link.fs.is_shared() {
             true => locks,
-            false if self.link.fs.is_unshared_run() => locks | InitFlags::FUSE_WRITEBACK_CACHE,
-            false => InitFlags::FUSE_WRITEBACK_CACHE,
+            false if self.link.fs.is_unshared_run() => locks | cached,
+            false => cached,
         };
         // Each is optional, and an older kernel refuses those that it lacks.
         for capability in (always | by_mode).iter() {
             let _ = config.add_capabilities(capability);
         }
+        if config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_ok() {
+            self.link.fs.note_direct_maps();
+        }
         let _ = config.set_max_write(MAX_WRITE);
-        let _ = config.set_max_background(64);
+        let _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
     }
 
@@ -139,21 +136,31 @@ impl Filesystem for Adapter {
         let _ = self.call("forget", |fs| { fs.forget(node(ino), lookups); Ok(()) });
     }
 
-    fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.attr(reply, self.call("getattr", |fs| fs.getattr(caller(req), node(ino))));
+    fn getattr(&self, _: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
+        // Before a write to its cache the kernel asks with the handle, and an error fails the write.
+        let refused = |fh: &FileHandle| self.link.fs.may_write(handle(*fh), false).is_err();
+        let Some(fh) = fh.filter(|fh| self.link.fs.is_gated() && refused(fh)) else {
+            return getattr(&self.link, ino, reply);
+        };
+        self.link.aside(move |link| {
+            link.purge_pages(node(ino));
+            answer!(reply, link.fs.may_write(handle(fh), true), () => getattr(link, ino, reply));
+        });
     }
 
     fn setattr(
         &self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
-        _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
+        ctime: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<SystemTime>, _: Option<BsdFileFlags>, drop_privileges: bool, reply: ReplyAttr,
     ) {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
-        let change = Change { mode, uid, gid, size, atime, mtime, drop_privileges };
+        let change = Change { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
         // No news now: the kernel holds back the file's writes, which a purge would wait for.
-        let changed = self.call("setattr", |fs| fs.setattr(node(ino), change));
-        answer!(reply, changed, attr => reply.attr(&self.name_ttl(&attr), &convert::attr(&attr)));
+        self.link.slowly(move |link| {
+            let changed = link.call("setattr", |fs| fs.setattr(node(ino), change));
+            answer!(reply, changed, attr => reply.attr(&name_ttl(&link.fs, &attr), &convert::attr(&attr)));
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -207,14 +214,8 @@ impl Filesystem for Adapter {
         self.entry(reply, self.call("link", |fs| fs.link(node(ino), node(parent), name)));
     }
 
-    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.call("open", |fs| {
-            let opened = fs.open(node(ino), convert::open_flags(flags.0))?;
-            if fs.invite_copy(caller(req), opened.handle) == Ok(true) {
-                self.link.purge_attributes(node(ino));
-            }
-            Ok(opened)
-        });
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let opened = self.call("open", |fs| fs.open(node(ino), convert::open_flags(flags.0)));
         answer!(reply, opened, it => self.link.after_news(node(ino), move || {
             reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it));
         }));
@@ -242,8 +243,10 @@ impl Filesystem for Adapter {
         &self, _: &Request, _: INodeNo, fh: FileHandle, offset: u64, len: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let data = self.call("read", |fs| fs.read(handle(fh), offset, len as usize));
-        answer!(reply, data, data => reply.data(&data));
+        self.link.slowly(move |link| {
+            let data = link.call("read", |fs| fs.read(handle(fh), offset, len as usize));
+            answer!(reply, data, data => reply.data(&data));
+        });
     }
 
     fn write(
@@ -255,27 +258,37 @@ impl Filesystem for Adapter {
             false if open.0 & libc::O_APPEND != 0 => Origin::Append,
             false => Origin::Call,
         };
-        let written = self.call("write", |fs| {
-            self.drop_privileges_if(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), ino)?;
-            fs.write(handle(fh), offset, bytes, origin)
-        });
-        answer!(reply, written, () => reply.written(bytes.len() as u32));
+        let write = move |link: &Link, bytes: &[u8]| {
+            let written = link.call("write", |fs| {
+                drop_privileges_if(link, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), ino)?;
+                fs.write(handle(fh), offset, bytes, origin)
+            });
+            link.close_gates(node(ino));
+            answer!(reply, written, () => reply.written(bytes.len() as u32));
+        };
+        match self.link.take_seat() {
+            Some(_seat) => write(&self.link, bytes),
+            None => {
+                let bytes = bytes.to_vec();
+                self.link.aside(move |link| write(link, &bytes));
+            }
+        }
     }
 
     fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        answer!(reply, self.call("flush", |fs| fs.flush(handle(fh), owner.0)));
+        self.link.slowly(move |link| answer!(reply, link.call("flush", |fs| fs.flush(handle(fh), owner.0))));
     }
 
     fn release(
         &self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
         reply: ReplyEmpty,
     ) {
-        answer!(reply, self.call("release", |fs| fs.release(handle(fh))));
+        self.link.slowly(move |link| answer!(reply, link.call("release", |fs| fs.release(handle(fh)))));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
         let what = if data_only { Flush::Data } else { Flush::All };
-        answer!(reply, self.call("fsync", |fs| fs.fsync(handle(fh), what)));
+        self.link.slowly(move |link| answer!(reply, link.call("fsync", |fs| fs.fsync(handle(fh), what))));
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -286,6 +299,16 @@ impl Filesystem for Adapter {
     fn readdir(&self, _: &Request, _: INodeNo, fh: FileHandle, at: u64, mut reply: ReplyDirectory) {
         let listed = self.call("readdir", |fs| fs.readdir(handle(fh), at, |entry| {
             let full = reply.add(INodeNo(entry.inode), entry.next, convert::kind(entry.kind), entry.name);
+            if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }));
+        answer!(reply, listed);
+    }
+
+    fn readdirplus(&self, _: &Request, ino: INodeNo, fh: FileHandle, at: u64, mut reply: ReplyDirectoryPlus) {
+        let listed = self.call("readdirplus", |fs| fs.readdir_plus((node(ino), handle(fh)), at, |entry, attr| {
+            let ttl = attr.map_or(Duration::ZERO, |attr| self.name_ttl(attr));
+            let attr = attr.map_or_else(|| convert::stand_in(&entry), convert::attr);
+            let full = reply.add(attr.ino, entry.next, entry.name, &ttl, &attr, Generation(0));
             if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         }));
         answer!(reply, listed);
@@ -354,7 +377,7 @@ impl Filesystem for Adapter {
     ) {
         let mode = FallocateFlags::from_bits_retain(mode as u32);
         answer!(reply, self.call("fallocate", |fs| {
-            self.drop_privileges_if(caller(req).uid != 0, ino)?;
+            drop_privileges_if(&self.link, caller(req).uid != 0, ino)?;
             fs.fallocate(handle(fh), offset..offset.saturating_add(len), mode)
         }));
     }
@@ -365,10 +388,9 @@ impl Filesystem for Adapter {
         if !self.link.fs.has_writers(node(ino)) {
             return answer!(reply, self.call("lseek", seek), found => reply.offset(found as i64));
         }
-        // The kernel asks without sending its dirty pages first, and they would pass for holes.
         self.link.aside(move |link| {
-            link.purge_pages(node(ino));
-            answer!(reply, seek(&link.fs), found => reply.offset(found as i64));
+            let found = link.call("lseek", |_| link.seek_written(node(ino), handle(fh), offset as u64, to));
+            answer!(reply, found, found => reply.offset(found as i64));
         });
     }
 
@@ -376,10 +398,13 @@ impl Filesystem for Adapter {
         &self, req: &Request, _: INodeNo, from_fh: FileHandle, from: u64, ino: INodeNo,
         to_fh: FileHandle, to: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
-        let copied = self.call("copy_file_range", |fs| {
-            self.drop_privileges_if(caller(req).uid != 0, ino)?;
-            fs.copy((handle(from_fh), from), (handle(to_fh), to), len.min(MAX_COPY))
+        let is_root = caller(req).uid == 0;
+        self.link.slowly(move |link| {
+            let copied = link.call("copy_file_range", |fs| {
+                drop_privileges_if(link, !is_root, ino)?;
+                fs.copy((handle(from_fh), from), (handle(to_fh), to), len.min(MAX_COPY))
+            });
+            answer!(reply, copied, count => reply.written(count as u32));
         });
-        answer!(reply, copied, count => reply.written(count as u32));
     }
 }

@@ -6,7 +6,7 @@ use fuser::{FileAttr, FileHandle, FileType, FopenFlags, INodeNo, Request, TimeOr
 use rustix::fs::{FileType as Kind, OFlags};
 
 use crate::error::Error;
-use crate::fs::{Attr, Caller, HandleId, NodeId, Opened};
+use crate::fs::{Attr, Caller, DirEntry, HandleId, NodeId, Opened};
 
 /// The size of write that programs are told to prefer.
 const IO_SIZE: u32 = 128 << 10;
@@ -60,6 +60,28 @@ pub fn kind(kind: Kind) -> FileType {
         Kind::BlockDevice => FileType::BlockDevice,
         Kind::RegularFile | Kind::Unknown => FileType::RegularFile,
     }
+}
+
+/// For an entry of a listing that has no attributes to give. The kernel ignores those of `.` and
+/// `..`. For another name it gets a number that no node has, and so looks the name up when it is used.
+pub fn stand_in(entry: &DirEntry<'_>) -> FileAttr {
+    let is_dot = entry.name == "." || entry.name == "..";
+    let time = SystemTime::UNIX_EPOCH;
+    attr(&Attr {
+        id: NodeId(entry.inode | u64::from(!is_dot) << 63),
+        kind: entry.kind,
+        permissions: 0,
+        size: 0,
+        blocks: 0,
+        links: 1,
+        uid: 0,
+        gid: 0,
+        device: 0,
+        atime: time,
+        mtime: time,
+        ctime: time,
+        cacheable: false,
+    })
 }
 
 pub fn attr(attr: &Attr) -> FileAttr {

@@ -3,7 +3,6 @@
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::{MountOption, Session};
@@ -20,7 +19,7 @@ use crate::sys::mounts::{self, Reach};
 use crate::sys::signals::Signals;
 
 /// Requests wait for the budget and for syncs, so there are more of these threads than CPUs.
-const SESSION_THREADS: usize = 6;
+const SESSION_THREADS: usize = 8;
 const READ_AHEAD_KIB: &str = "1024";
 
 /// Neither mount(2) nor a helper would mount for this user. A user namespace may still do.
@@ -116,12 +115,14 @@ impl Checked {
         let fs_options = fs::Options {
             client_cache: self.client_cache,
             noatime: self.options.has(MountOption::NoAtime),
+            read_only: self.options.has(MountOption::RO),
             for_run: self.for_run,
         };
-        let link = Link {
-            fs: Arc::new(Fs::new(self.root.try_clone()?, Engine::start(config)?, fs_options)?),
-            notifier: Arc::default(),
-        };
+        let threads = SESSION_THREADS.max(config.workers / 4);
+        let link = Link::new(
+            Fs::new(self.root.try_clone()?, Engine::start(config)?, fs_options)?,
+            threads,
+        );
 
         link.fs.announce();
 
@@ -134,7 +135,7 @@ impl Checked {
             MountOption::DefaultPermissions,
         ]);
         config.acl = self.options.acl;
-        config.n_threads = Some(SESSION_THREADS.max(link.fs.engine().config().workers / 4));
+        config.n_threads = Some(threads);
         let session = Session::new(Adapter { link: link.clone() }, &self.point, &config)
             .map_err(|error| self.explain(&error.to_string()))?;
         link.notifier.get_or_init(|| session.notifier());

@@ -65,12 +65,18 @@ impl Mounted {
                 }
             })?;
         }
+        let fs = link.fs.clone();
+        std::thread::Builder::new().name("backlog".into()).spawn(move || fs.tend_backlog())?;
         let mut watch = Watch { link: &link, mount, signals, owner, signalled: None };
         let served = match watch.until_unmounted(&ended) {
             true => session.join().unwrap_or(Ok(())),
             false => Ok(()),
         };
         link.fs.release_all();
+        if watch.signalled.is_none() && !link.fs.is_hurried() {
+            link.fs.finish_backlog(&|_| watch.signals.take().is_empty() && !link.fs.is_hurried());
+        }
+        link.fs.pause_backlog();
         link.fs.sync_all().context("cannot sync the store")?;
         store_dir::release(&store);
         served.context("the session with the kernel failed")?;

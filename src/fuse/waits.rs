@@ -1,28 +1,113 @@
 //! Requests that wait for the kernel or for another program. Each gets a thread of its own, since
 //! what it waits for may need one of the session's threads.
 
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
 
-use crate::error::{Errno, Result};
-use crate::fs::{Fs, LockRequest, NodeId};
+use crate::error::{Errno, Error, Result, contain};
+use crate::fs::{Fs, HandleId, LockRequest, NodeId};
+use crate::store::Seek;
 use crate::sys::{LockKind, process};
 
 /// The kernel tells of a close, and so of the end of a `flock`, just after `close` has returned.
 /// A refusal waits this long, so that a program can close a file and lock it again at once.
 const RELEASE_LAG: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+/// So many of the session's threads take no request that may wait for the disk.
+const SPARE_THREADS: usize = 2;
 
 /// The filesystem, and the way to send the kernel notices once the session exists.
 #[derive(Clone)]
 pub struct Link {
     pub fs: Arc<Fs>,
     pub notifier: Arc<OnceLock<Notifier>>,
+    /// How many more of the session's threads may take a request that waits for the disk.
+    seats: Arc<AtomicUsize>,
+    /// Whether the kernel has been told that it must ask before each write.
+    gated: Arc<AtomicBool>,
+}
+
+/// Given back when it is dropped.
+pub struct Seat<'a>(&'a AtomicUsize);
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, Relaxed);
+    }
 }
 
 impl Link {
+    pub fn new(fs: Fs, threads: usize) -> Self {
+        Self {
+            fs: Arc::new(fs),
+            notifier: Arc::default(),
+            gated: Arc::default(),
+            seats: Arc::new((threads - SPARE_THREADS).into()),
+        }
+    }
+
+    /// fuser would let a panic end the thread.
+    pub fn call<T>(&self, request: &str, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        let result = contain(|| {
+            #[cfg(feature = "internals")]
+            assert!(
+                std::env::var_os("FLOATFS_PANIC_IN").is_none_or(|name| name != request),
+                "injected"
+            );
+            work(&self.fs)
+        });
+        self.fs.engine().rest();
+        if matches!(result, Err(Error::Panicked)) {
+            self.fs.engine().note_panic(request);
+        }
+        result
+    }
+
+    pub fn take_seat(&self) -> Option<Seat<'_>> {
+        let taken = self.seats.try_update(Relaxed, Relaxed, |free| free.checked_sub(1));
+        taken.ok().map(|_| Seat(&self.seats))
+    }
+
+    /// For a request that may wait for the disk, so that `ls` never waits behind such ones.
+    pub fn slowly(&self, work: impl FnOnce(&Self) + Send + 'static) {
+        match self.take_seat() {
+            Some(_seat) => work(self),
+            None => self.aside(work),
+        }
+    }
+
+    /// After a write, makes the kernel ask before the next ones if space has run short.
+    pub fn close_gates(&self, written: NodeId) {
+        let is_gated = self.fs.is_gated();
+        if self.gated.swap(is_gated, Relaxed) != is_gated && is_gated {
+            self.fs.written_nodes().into_iter().for_each(|id| self.purge_attributes(id));
+        } else if is_gated {
+            self.purge_attributes(written);
+        }
+    }
+
+    /// Seeks in a file of which the kernel may have dirty pages. It asks without sending those,
+    /// and they would pass for holes. So it is made to send, and drop, what it has in a hole.
+    pub fn seek_written(&self, id: NodeId, handle: HandleId, offset: u64, to: Seek) -> Result<u64> {
+        let mut purged = rangemap::RangeSet::new();
+        loop {
+            let found = self.fs.seek(handle, offset, to);
+            let start = if to == Seek::Hole { found.unwrap_or(offset) } else { offset };
+            let data =
+                if to == Seek::Hole { self.fs.seek(handle, start, Seek::Data) } else { found };
+            let hole = start..data.unwrap_or(i64::MAX as u64);
+            if hole.is_empty() || purged.contains(&hole.start) && purged.contains(&(hole.end - 1)) {
+                return found;
+            }
+            let len = if data.is_ok() { hole.end - hole.start } else { 0 };
+            self.notifier.get().map(|it| it.inval_inode(INodeNo(id.0), start as i64, len as i64));
+            purged.insert(hole);
+        }
+    }
+
     /// Makes the kernel send a file's dirty pages and drop its cached pages and attributes.
     pub fn purge_pages(&self, id: NodeId) {
         self.invalidate(id, 0);

@@ -12,7 +12,8 @@ use super::rewrite::{self, Progress};
 use super::tree::{self, Tree, TreeFile};
 use crate::engine::Engine;
 use crate::select::Effort;
-use crate::store::{ChunkReader, Form, TINY};
+use crate::store::{Form, PageReader, TINY};
+use crate::sys::fd_path;
 
 #[derive(Clone, Copy)]
 pub enum Goal<'a> {
@@ -56,12 +57,12 @@ impl Goal<'_> {
         if found.metadata.len() == 0 {
             return Ok(None);
         }
-        Ok(match (self, ChunkReader::of_file(found.open()?)?.container.form()) {
+        Ok(match (self, PageReader::of_file(found.open()?)?.container.form()) {
             (Self::Stored(_), Form::Plain { size, .. }) => {
                 (*size > TINY).then_some(space_of(&found.metadata).min(*size))
             }
             (Self::Stored(_), Form::Stored(stored)) if stored.is_archived() || !self.archives() => {
-                None
+                Some(stored.rushed_bytes()).filter(|bytes| *bytes > 0)
             }
             (_, Form::Stored(stored)) => Some(stored.size()),
             (_, Form::Plain { size, marked }) => marked.then_some(*size),
@@ -123,9 +124,20 @@ impl Work {
 impl Job {
     /// `progress` hears of each byte twice: written, and checked. `None` if packing saves nothing.
     pub fn run(&self, goal: Goal<'_>, progress: Progress<'_>) -> Result<Option<Converted>> {
+        if let (Goal::Stored(engine), false, None) = (goal, goal.archives(), &self.resume)
+            && let file = self.file.open()?
+            && PageReader::of_file(file.try_clone()?)?.container.as_stored().is_some()
+            // A file that may not be written is replaced instead.
+            && let Ok(writable) = File::options().read(true).write(true).open(fd_path(&file))
+            && self.file.metadata.mode() & (libc::S_ISUID | libc::S_ISGID) == 0
+        {
+            let before = space_of(&file.metadata()?);
+            rewrite::finish_rushed(writable, engine, progress)?;
+            return Ok(Some(Converted { before, after: space_of(&file.metadata()?) }));
+        }
         let original = Original::hold(&self.file, self.file.open()?)?;
         let progress = &|bytes| original.check_lease().and_then(|()| progress(bytes));
-        let mut source = ChunkReader::of_file(original.file.try_clone()?)?;
+        let mut source = PageReader::of_file(original.file.try_clone()?)?;
         let copy = self.resume.as_deref().map_or_else(|| Copy::create(&original), Copy::resume)?;
         match goal {
             _ if self.resume.is_some() => {}

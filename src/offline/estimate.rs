@@ -14,8 +14,9 @@ use super::in_parallel;
 use super::tree::TreeFile;
 use crate::codec;
 use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings, effort};
-use crate::store::{self, BLOCK, ChunkReader, FileDisk, TINY, is_zero};
+use crate::store::{self, BLOCK, FileDisk, PageReader, TINY, is_zero};
 use crate::sys::process::cpus;
+use crate::sys::process::thread_cpu_time;
 
 pub const METHODS: [&str; 4] = ["zstd", "fast", "default", "max"];
 const DEFAULT: usize = 2;
@@ -69,7 +70,7 @@ pub fn logical_size(file: &TreeFile) -> Result<u64> {
     if file.metadata.size() <= BLOCK {
         return Ok(file.metadata.size());
     }
-    Ok(store::logical_size(&FileDisk::reading(file.open()?))?)
+    Ok(store::logical_size(std::sync::Arc::new(FileDisk::reading(file.open()?)))?.0)
 }
 
 /// About `budget` bytes of windows of `unit`, and at least two from each group.
@@ -127,11 +128,6 @@ fn kind(detected: &str) -> String {
     detected.split([' ', ',', ';']).next().unwrap_or_default().into()
 }
 
-fn cpu_time() -> Duration {
-    Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime))
-        .unwrap_or_default()
-}
-
 /// `compressors` has one for each method after zstd.
 fn measure(
     sample: &Sample<'_>,
@@ -140,12 +136,12 @@ fn measure(
     memory: &mut [FileMemory; 4],
 ) -> Result<Measured> {
     let mut bytes = vec![0; sample.len];
-    ChunkReader::of_file(sample.file.0.open()?)?.read(&mut bytes, sample.offset)?;
+    PageReader::of_file(sample.file.0.open()?)?.read(&mut bytes, sample.offset)?;
     let sizes = Sizes { logical: sample.len as f64, ..Sizes::default() };
     let mut measured = Measured { kind: "zeros".into(), sizes, times: Default::default() };
     let mut payload = Vec::new();
     for &method in methods {
-        let (start, mut stored) = (cpu_time(), 0);
+        let (start, mut stored) = (thread_cpu_time(), 0);
         if method == 0 {
             stored = zstd::bulk::compress(&bytes, 3)?.len();
         } else {
@@ -159,7 +155,7 @@ fn measure(
                 }
             }
         }
-        measured.times[method] = cpu_time() - start;
+        measured.times[method] = thread_cpu_time() - start;
         let headers = if method == 0 { 0 } else { store::FILE_OVERHEAD };
         measured.sizes.stored[method] = match sample.file.1 {
             size if size == sample.len as u64 => {

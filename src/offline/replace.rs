@@ -14,6 +14,7 @@ use rustix::fs::{AtFlags, Mode, OFlags, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::tree::{TreeFile, inode};
+use crate::store::{Disk, FileDisk};
 use crate::sys::{self, LockKind};
 
 const COPY_PREFIX: &str = ".floatfs-unfinished-copy-";
@@ -149,8 +150,9 @@ impl Copy {
             Err(Errno::OPNOTSUPP) => 0,
             len => len?,
         };
+        let is_the_users = |name: &&[u8]| !name.is_empty() && !name.starts_with(b"user.floatfs.");
         let mut names: Vec<_> =
-            names[..len].split(|byte| *byte == 0).filter(|name| !name.is_empty()).collect();
+            names[..len].split(|byte| *byte == 0).filter(is_the_users).collect();
         // An ACL may take away the right to set the others.
         names.sort_by_key(|name| name.starts_with(b"system."));
         for name in names {
@@ -162,8 +164,10 @@ impl Copy {
         }
         self.file.set_permissions(metadata.permissions())?;
         ensure!(self.file.metadata()?.mode() == metadata.mode(), "cannot keep its mode");
+        // A daemon may have been killed before it could put the time back.
+        let modified = FileDisk::reading(from.try_clone()?).times(None)?.modified;
         self.file.set_times(
-            FileTimes::new().set_accessed(metadata.accessed()?).set_modified(metadata.modified()?),
+            FileTimes::new().set_accessed(metadata.accessed()?).set_modified(modified),
         )?;
         Ok(self.file.sync_all()?)
     }

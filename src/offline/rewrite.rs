@@ -1,13 +1,15 @@
 //! Writes a file's content again, stored or plain, and checks the copy against the original.
 
+use std::cell::{Cell, OnceCell};
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use crate::engine::Engine;
-use crate::store::{self, BLOCK, ChunkReader, Container, FileDisk, Seek, is_zero};
+use crate::engine::{Engine, Urgency};
+use crate::store::times::Note;
+use crate::store::{self, BLOCK, Container, FileCache, FileDisk, PageReader, Seek, is_zero};
 
 /// Told of each stretch of logical bytes that is done. An error stops the work.
 pub type Progress<'a> = &'a dyn Fn(u64) -> Result<()>;
@@ -16,7 +18,7 @@ const STEP: usize = 1 << 20;
 
 /// Visits the parts of a file that are not holes, in aligned steps.
 fn for_each_step(
-    source: &mut ChunkReader,
+    source: &mut PageReader,
     mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let mut bytes = vec![0; STEP];
@@ -31,7 +33,7 @@ fn for_each_step(
 }
 
 pub fn write_stored(
-    source: &mut ChunkReader,
+    source: &mut PageReader,
     target: &File,
     engine: &Engine,
     archive: bool,
@@ -49,11 +51,35 @@ pub fn write_stored(
         // Nobody needs what is still waiting to be compressed.
         let _ = file.set_size(0);
     }
-    let closed = file.close().and_then(|()| file.check_losses(0));
+    let closed = file.close().and_then(|()| file.settle()).and_then(|()| file.check_losses(0));
+    file.discard();
     written.and(closed.map_err(Into::into))?;
-    if archive && let Some(stored) = Container::open(disk).stored()? {
+    if archive && let Some(stored) = Container::open(disk, FileCache::private()).stored()? {
         stored.mark_archived()?;
     }
+    Note::detach(target);
+    Ok(())
+}
+
+/// Recompresses the rushed chunks of a stored file in place, as its mount would have.
+pub fn finish_rushed(target: File, engine: &Engine, progress: Progress<'_>) -> Result<()> {
+    let (inode, disk) = (target.metadata()?.ino(), Arc::new(FileDisk::writing(target)));
+    disk.claim(engine.config().access)?;
+    let file = engine.open(disk, inode, Default::default());
+    let (left, stopped) = (Cell::new(file.backlog()), OnceCell::new());
+    engine.tend(std::slice::from_ref(&file), &|| {
+        let done = left.replace(file.backlog()).saturating_sub(left.get());
+        match progress(2 * done).map_err(|error| stopped.set(error)) {
+            Ok(()) => Urgency::Now,
+            Err(_) => Urgency::Stop,
+        }
+    });
+    file.discard();
+    stopped.into_inner().map_or(Ok(()), Err)?;
+    ensure!(
+        file.backlog() == 0,
+        "some of its chunks could not be compressed again; is the disk full, or the file damaged?"
+    );
     Ok(())
 }
 
@@ -71,7 +97,7 @@ pub fn write_sparse(target: &File, offset: u64, bytes: &[u8]) -> std::io::Result
     Ok(())
 }
 
-pub fn write_plain(source: &mut ChunkReader, target: &File, progress: Progress<'_>) -> Result<()> {
+pub fn write_plain(source: &mut PageReader, target: &File, progress: Progress<'_>) -> Result<()> {
     target.set_len(source.container.size()?)?;
     for_each_step(source, |offset, bytes| {
         write_sparse(target, offset, bytes)?;
@@ -85,9 +111,9 @@ pub fn write_plain(source: &mut ChunkReader, target: &File, progress: Progress<'
 }
 
 /// Reads a synced copy back from the disk, and fails unless it has the original's bytes.
-pub fn compare(source: &mut ChunkReader, copy: &File, progress: Progress<'_>) -> Result<()> {
+pub fn compare(source: &mut PageReader, copy: &File, progress: Progress<'_>) -> Result<()> {
     rustix::fs::fadvise(copy, 0, None, rustix::fs::Advice::DontNeed)?;
-    let mut copy = ChunkReader::of_file(copy.try_clone()?)?;
+    let mut copy = PageReader::of_file(copy.try_clone()?)?;
     ensure!(copy.container.size()? == source.container.size()?, "the copy has another size");
     let (mut ours, mut theirs) = (vec![0; STEP], vec![0; STEP]);
     let mut from = 0;

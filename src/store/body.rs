@@ -4,11 +4,16 @@
 //! flow around it, which lets a well-compressed file fit in two blocks.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::header::{SECTOR, SITES};
-use super::{BLOCK, Disk, u32_at, u64_at};
+use super::backing::Backing;
+use super::{BLOCK, u32_at, u64_at};
 use crate::error::{Error, Result};
+
+pub const SECTOR: usize = 512;
+/// Where the two copies of the header lie.
+pub const SITES: [u64; 2] = [0, BLOCK];
+/// The length of a stored file that holds nothing.
+pub const HEAD: usize = SITES[1] as usize + SECTOR;
 
 /// The first address that lies after the second header.
 pub const AFTER_HEADERS: u64 = SITES[1] - SECTOR as u64;
@@ -17,7 +22,7 @@ pub const AFTER_HEADERS: u64 = SITES[1] - SECTOR as u64;
 pub const MAX_ADDRESS: u64 = 1 << 56;
 
 /// Where a record or an index node is, and which one it must be.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Link {
     pub address: u64,
     pub len: u32,
@@ -25,21 +30,34 @@ pub struct Link {
     pub stamp: u64,
     /// Whether the target is a record that lies over an older one.
     pub chained: bool,
+    /// Whether it leads, at any depth, to a record that waits to be recompressed.
+    pub rushed: bool,
+    /// In a chunk's entry: later chunks may refer to the oldest record of the chain.
+    pub pinned: bool,
 }
 
 impl Link {
     pub const BYTES: usize = 20;
     const CHAINED: u64 = 1 << 63;
+    const RUSHED: u64 = 1 << 62;
+    const PINNED: u64 = 1 << 61;
 
     pub fn extent(self) -> Range<u64> {
         self.address..self.address + u64::from(self.len)
     }
 
+    /// The link as it is outside the index.
+    pub fn unpinned(self) -> Self {
+        Self { pinned: false, ..self }
+    }
+
     pub fn encode(link: Option<Self>) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         if let Some(link) = link {
-            let flag = if link.chained { Self::CHAINED } else { 0 };
-            bytes[..8].copy_from_slice(&(link.address | flag).to_le_bytes());
+            let flags = (u64::from(link.chained) * Self::CHAINED)
+                | (u64::from(link.rushed) * Self::RUSHED)
+                | (u64::from(link.pinned) * Self::PINNED);
+            bytes[..8].copy_from_slice(&(link.address | flags).to_le_bytes());
             bytes[8..12].copy_from_slice(&link.len.to_le_bytes());
             bytes[12..].copy_from_slice(&link.stamp.to_le_bytes());
         }
@@ -49,10 +67,12 @@ impl Link {
     pub fn decode(bytes: &[u8]) -> Result<Option<Self>> {
         let word = u64_at(bytes, 0);
         let link = Self {
-            address: word & !Self::CHAINED,
+            address: word & !(Self::CHAINED | Self::RUSHED | Self::PINNED),
             len: u32_at(bytes, 8),
             stamp: u64_at(bytes, 12),
             chained: word & Self::CHAINED != 0,
+            rushed: word & Self::RUSHED != 0,
+            pinned: word & Self::PINNED != 0,
         };
         if link.address >= MAX_ADDRESS {
             return Err(Error::Damaged("address out of range"));
@@ -62,7 +82,7 @@ impl Link {
 }
 
 #[derive(Clone)]
-pub struct Body(pub Arc<dyn Disk>);
+pub struct Body(pub Backing);
 
 /// The offset in the backing file of the byte at `address`.
 pub fn offset_of(address: u64) -> u64 {
@@ -74,6 +94,11 @@ pub fn address_after(offset: u64) -> u64 {
     offset.saturating_sub(2 * SECTOR as u64).max(AFTER_HEADERS)
 }
 
+/// How long the backing file must be for a body that ends at `address`.
+pub fn length_for(address: u64) -> u64 {
+    offset_of(address).max(HEAD as u64)
+}
+
 /// How many of `len` bytes from `address` lie before the second header.
 fn before_second_header(address: u64, len: usize) -> usize {
     AFTER_HEADERS.saturating_sub(address).min(len as u64) as usize
@@ -83,8 +108,8 @@ impl Body {
     /// Fills `buf`, unless the file ends first. Gives the count.
     pub fn read(&self, buf: &mut [u8], address: u64) -> Result<usize> {
         let (near, far) = buf.split_at_mut(before_second_header(address, buf.len()));
-        let count = self.0.read_at(near, offset_of(address))?;
-        Ok(count + self.0.read_at(far, offset_of(address + near.len() as u64))?)
+        let count = self.0.disk().read_at(near, offset_of(address))?;
+        Ok(count + self.0.disk().read_at(far, offset_of(address + near.len() as u64))?)
     }
 
     pub fn read_exact(&self, buf: &mut [u8], address: u64) -> Result<()> {
@@ -99,6 +124,11 @@ impl Body {
         let (near, far) = bytes.split_at(before_second_header(address, bytes.len()));
         self.0.write_at(near, offset_of(address))?;
         self.0.write_at(far, offset_of(address + near.len() as u64))
+    }
+
+    /// Asks the disk to start reading an extent.
+    pub fn prefetch(&self, extent: Range<u64>) {
+        self.0.disk().will_read(offset_of(extent.start)..offset_of(extent.end));
     }
 
     /// Gives the whole blocks of a free extent back, where the filesystem can take them.

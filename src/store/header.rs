@@ -1,82 +1,173 @@
-//! The header, and how a stored file is told from a plain one.
+//! The header: one sector, kept twice. Writing it is the single step that commits.
 //!
-//! The header is one sector, kept twice. Writing it is the single step that commits.
+//! It names two states of the file. `base` was on the disk before the header was written. `next`
+//! is a later commit that waited for no flush, and counts only if all that it added is intact.
 
 use std::ops::Range;
 
-use super::body::{Link, MAX_ADDRESS};
+use super::backing::Backing;
+use super::body::{self, Link, MAX_ADDRESS, SECTOR, SITES};
 use super::index::MAX_HEIGHT;
-use super::{BLOCK, ChunkSize, Disk, MAX_FILE_SIZE, hash, u32_at, u64_at};
+use super::times::Note;
+use super::{ChunkSize, MAX_FILE_SIZE, hash, u32_at, u64_at};
 use crate::error::{Error, Result};
 
 /// The version that this build writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
-pub const SECTOR: usize = 512;
-/// Where the two copies lie.
-pub const SITES: [u64; 2] = [0, BLOCK];
-/// The length of a stored file that holds nothing.
-pub const HEAD: usize = SITES[1] as usize + SECTOR;
-/// How many free extents a header lists.
-pub const LISTED_EXTENTS: usize = 26;
+/// How many free extents, and how many lost ranges, a header lists.
+pub const LISTED_EXTENTS: usize = 9;
+pub const LISTED_LOSSES: usize = 5;
 
 /// One magic for each site. They differ so that a tar archive whose member is a stored file,
 /// starting at the second site, is still a plain file.
-const MAGICS: [[u8; MAGIC_LEN]; 2] =
+pub const MAGICS: [[u8; MAGIC_LEN]; 2] =
     [*b"\x89floatfs\r\n\x1a\n\xd3\x5b\xe1\x96", *b"\x76\xc1\x3e\xa9\x5d\xe2\x87\x4b\xb4FLOATFS"];
-const MAGIC_LEN: usize = 16;
-/// A magic with up to this many wrong bits is a damaged header, not a plain file.
-const MAGIC_TOLERANCE: u32 = 16;
+pub const MAGIC_LEN: usize = 16;
 
-const MARK_MAGIC: [u8; 16] = *b"\x89floatfs-convert";
-pub const MARK_LEN: usize = 32;
+/// For whoever finds the file and looks at its start.
+const WORDS: &[u8] = b"\nThis file is compressed. To read it, run: floatfs cat FILE\n";
 
-const FREE_AT: usize = 88;
-const CHECK_AT: usize = SECTOR - 8;
+const WORDS_AT: usize = 20;
+const FLAGS_AT: usize = 85;
+const NUMBERS_AT: usize = 88;
+const NOTE_AT: usize = 120;
+const BASE_AT: usize = 152;
+const NEXT_AT: usize = BASE_AT + State::BYTES;
+const LOST_AT: usize = NEXT_AT + State::BYTES;
+const FREE_AT: usize = LOST_AT + 16 * LISTED_LOSSES;
+const CHECK_AT: usize = FREE_AT + 16 * LISTED_EXTENTS;
+const _: () = assert!(CHECK_AT == SECTOR - 8);
+
+const ARCHIVED: u8 = 1;
+const SEALED: u8 = 2;
+const TENTATIVE: u8 = 4;
+const EAGER: u8 = 8;
+
+/// The file as one commit left it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct State {
+    /// At least the stamp of everything that it leads to.
+    pub stamp: u64,
+    pub size: u64,
+    /// How many bytes of the body it uses.
+    pub live: u64,
+    /// How many chunks wait to be recompressed.
+    pub rushed: u64,
+    /// Of the backing file.
+    pub length: u64,
+    pub root: Option<Link>,
+    pub height: u8,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Header {
+    pub version: u32,
     pub chunk_size: ChunkSize,
-    pub height: u8,
     /// Written whole at the highest effort and not changed since.
     pub archived: bool,
-    /// At least the stamp of everything that this header leads to.
+    /// The backing file ended exactly at `base.length` on the disk, so bytes after that are news.
+    pub sealed: bool,
+    /// Nothing may be written to the body until this header is on the disk.
+    pub eager: bool,
+    /// Orders the headers of a file.
     pub stamp: u64,
-    pub size: u64,
     /// The address after the last one in use.
     pub end: u64,
-    /// How many bytes of the body are in use.
-    pub live: u64,
-    pub root: Option<Link>,
-    /// The largest free extents.
+    /// How many bytes at `base.length` were appended beneath the mount, and follow `base.size`.
+    pub foreign: u64,
+    /// About how many bytes are in records that only references may still need.
+    pub buried: u64,
+    pub note: Option<Note>,
+    pub base: State,
+    pub next: Option<State>,
+    /// Logical ranges whose bytes never reached the disk.
+    pub lost: Vec<Range<u64>>,
+    /// The largest extents that neither state uses.
     pub free: Vec<Range<u64>>,
 }
 
-/// What a backing file is.
-pub enum Probe {
-    /// `marked`: a conversion was cut short, and the bytes after `size` are its leavings.
-    Plain { size: u64, marked: bool },
-    /// `spare_damaged`: one of the two copies is unreadable.
-    Stored { header: Header, spare_damaged: bool },
+fn put_words<const N: usize>(bytes: &mut [u8], words: [u64; N]) {
+    bytes[..8 * N].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
+}
+
+fn put_ranges(bytes: &mut [u8], ranges: &[Range<u64>]) {
+    for (slot, range) in bytes.chunks_exact_mut(16).zip(ranges) {
+        put_words(slot, [range.start, range.end]);
+    }
+}
+
+fn ranges(bytes: &[u8]) -> Vec<Range<u64>> {
+    let all = bytes.chunks_exact(16).map(|slot| u64_at(slot, 0)..u64_at(slot, 8));
+    all.filter(|range| !range.is_empty()).collect()
+}
+
+impl State {
+    const BYTES: usize = 64;
+
+    fn encode(&self, bytes: &mut [u8]) {
+        put_words(bytes, [self.stamp, self.size, self.live, self.rushed, self.length]);
+        bytes[40..60].copy_from_slice(&Link::encode(self.root));
+        bytes[60] = self.height;
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let [stamp, size, live, rushed, length] = [0, 8, 16, 24, 32].map(|at| u64_at(bytes, at));
+        let root = Link::decode(&bytes[40..60])?;
+        Ok(Self { stamp, size, live, rushed, length, root, height: bytes[60] })
+    }
 }
 
 impl Header {
+    /// Of a file that holds nothing, with `end` bytes of its body set aside.
+    pub fn empty(chunk_size: ChunkSize, stamp: u64, end: u64) -> Self {
+        let length = body::length_for(0);
+        Self {
+            version: FORMAT_VERSION,
+            chunk_size,
+            archived: false,
+            sealed: false,
+            eager: false,
+            stamp,
+            end,
+            foreign: 0,
+            buried: 0,
+            note: None,
+            base: State { stamp, size: 0, live: 0, rushed: 0, length, root: None, height: 1 },
+            next: None,
+            lost: Vec::new(),
+            free: Vec::new(),
+        }
+    }
+
+    /// The state of the last commit.
+    pub fn latest(&self) -> State {
+        self.next.unwrap_or(self.base)
+    }
+
     pub fn encode(&self, site: usize) -> [u8; SECTOR] {
         let mut sector = [0; SECTOR];
         sector[..16].copy_from_slice(&MAGICS[site]);
         sector[16..20].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
-        sector[20..23].copy_from_slice(&[self.chunk_size.log2, self.height, self.archived.into()]);
-        let words = [self.stamp, self.size, self.end, self.live].map(u64::to_le_bytes);
-        sector[24..56].copy_from_slice(words.as_flattened());
-        sector[56..76].copy_from_slice(&Link::encode(self.root));
-        for (slot, extent) in sector[FREE_AT..CHECK_AT].chunks_exact_mut(16).zip(&self.free) {
-            slot.copy_from_slice([extent.start, extent.end].map(u64::to_le_bytes).as_flattened());
+        sector[WORDS_AT..][..WORDS.len()].copy_from_slice(WORDS);
+        sector[FLAGS_AT - 1] = self.chunk_size.log2;
+        sector[FLAGS_AT] = (u8::from(self.archived) * ARCHIVED)
+            | (u8::from(self.sealed) * SEALED)
+            | (u8::from(self.eager) * EAGER)
+            | (u8::from(self.next.is_some()) * TENTATIVE);
+        put_words(&mut sector[NUMBERS_AT..], [self.stamp, self.end, self.foreign, self.buried]);
+        if let Some(note) = self.note {
+            sector[NOTE_AT..BASE_AT].copy_from_slice(&note.encode()[..Note::BYTES]);
         }
-        seal(&mut sector);
+        self.base.encode(&mut sector[BASE_AT..]);
+        self.next.inspect(|next| next.encode(&mut sector[NEXT_AT..]));
+        put_ranges(&mut sector[LOST_AT..FREE_AT], &self.lost);
+        put_ranges(&mut sector[FREE_AT..CHECK_AT], &self.free);
+        set_checksum(&mut sector);
         sector
     }
 
-    fn decode(sector: &[u8], site: usize) -> Result<Self> {
+    pub fn decode(sector: &[u8], site: usize) -> Result<Self> {
         if sector.len() < SECTOR
             || sector[..16] != MAGICS[site]
             || u64_at(sector, CHECK_AT) != hash(0, &sector[..CHECK_AT])
@@ -84,149 +175,73 @@ impl Header {
             return Err(Error::Damaged("both copies of the header are unreadable"));
         }
         match u32_at(sector, 16) {
-            FORMAT_VERSION => {}
-            0 => return Err(Error::Damaged("format version 0")),
-            newer => return Err(Error::Newer(newer)),
+            0 => Err(Error::Damaged("format version 0")),
+            1 => Self::decode_first(sector)?.checked(),
+            2 => Self::decode_second(sector)?.checked(),
+            newer => Err(Error::Newer(newer)),
         }
-        let extents = sector[FREE_AT..CHECK_AT].chunks_exact(16);
-        let header = Self {
-            chunk_size: ChunkSize::from_log2(sector[20])?,
-            height: sector[21],
+    }
+
+    fn decode_first(sector: &[u8]) -> Result<Self> {
+        let [stamp, size, end, live] = [24, 32, 40, 48].map(|at| u64_at(sector, at));
+        let (root, length) = (Link::decode(&sector[56..76])?, body::length_for(end % MAX_ADDRESS));
+        Ok(Self {
+            version: 1,
+            eager: true,
             archived: sector[22] != 0,
-            stamp: u64_at(sector, 24),
-            size: u64_at(sector, 32),
-            end: u64_at(sector, 40),
-            live: u64_at(sector, 48),
-            root: Link::decode(&sector[56..76])?,
-            free: extents.map(|e| u64_at(e, 0)..u64_at(e, 8)).filter(|e| !e.is_empty()).collect(),
-        };
-        if header.size > MAX_FILE_SIZE {
-            Err(Error::Damaged("size above the limit of 1 PiB"))
-        } else if !(1..=MAX_HEIGHT).contains(&header.height) {
-            Err(Error::Damaged("index deeper than the limit of 6 levels"))
-        } else if header.end.max(header.live) >= MAX_ADDRESS
-            || header.stamp > i64::MAX as u64
-            || header.free.iter().any(|extent| extent.end > header.end)
-        {
-            Err(Error::Damaged("header field out of range"))
-        } else {
-            Ok(header)
+            base: State { stamp, size, live, rushed: 0, length, root, height: sector[21] },
+            free: ranges(&sector[88..CHECK_AT]),
+            ..Self::empty(ChunkSize::from_log2(sector[20])?, stamp, end)
+        })
+    }
+
+    fn decode_second(sector: &[u8]) -> Result<Self> {
+        let [stamp, end, foreign, buried] =
+            [0, 8, 16, 24].map(|at| u64_at(sector, NUMBERS_AT + at));
+        let flag = |bit| sector[FLAGS_AT] & bit != 0;
+        Ok(Self {
+            version: 2,
+            chunk_size: ChunkSize::from_log2(sector[FLAGS_AT - 1])?,
+            archived: flag(ARCHIVED),
+            sealed: flag(SEALED),
+            eager: flag(EAGER),
+            stamp,
+            end,
+            foreign,
+            buried,
+            note: Note::decode(&sector[NOTE_AT..BASE_AT]),
+            base: State::decode(&sector[BASE_AT..])?,
+            next: flag(TENTATIVE).then(|| State::decode(&sector[NEXT_AT..])).transpose()?,
+            lost: ranges(&sector[LOST_AT..FREE_AT]),
+            free: ranges(&sector[FREE_AT..CHECK_AT]),
+        })
+    }
+
+    fn checked(self) -> Result<Self> {
+        for state in [self.base, self.latest()] {
+            let counts = [self.end, self.buried, state.live, state.rushed, state.length / 2];
+            if state.size.saturating_add(self.foreign) > MAX_FILE_SIZE {
+                return Err(Error::Damaged("size above the limit of 1 PiB"));
+            } else if !(1..=MAX_HEIGHT).contains(&state.height) {
+                return Err(Error::Damaged("index deeper than the limit of 6 levels"));
+            } else if counts.iter().any(|count| *count >= MAX_ADDRESS)
+                || self.stamp > i64::MAX as u64
+                || state.stamp > self.stamp
+                || self.free.iter().any(|extent| extent.end > self.end)
+            {
+                return Err(Error::Damaged("header field out of range"));
+            }
         }
+        Ok(self)
     }
 
     /// Overwrites both copies. A crash leaves each one old or new.
-    pub fn write(&self, disk: &dyn Disk) -> Result<()> {
-        (0..SITES.len()).try_for_each(|site| disk.write_at(&self.encode(site), SITES[site]))
+    pub fn write(&self, backing: &Backing) -> Result<()> {
+        (0..SITES.len()).try_for_each(|site| backing.write_at(&self.encode(site), SITES[site]))
     }
 }
 
-/// Sets a header sector's checksum.
-pub fn seal(sector: &mut [u8]) {
+pub fn set_checksum(sector: &mut [u8]) {
     let check = hash(0, &sector[..CHECK_AT]);
     sector[CHECK_AT..SECTOR].copy_from_slice(&check.to_le_bytes());
-}
-
-fn resembles_magic(bytes: &[u8], site: usize) -> bool {
-    let wrong_bits = bytes.iter().zip(MAGICS[site]).map(|(a, b)| (a ^ b).count_ones());
-    bytes.len() >= MAGIC_LEN && wrong_bits.sum::<u32>() <= MAGIC_TOLERANCE
-}
-
-/// The mark that, as a file's last bytes at `offset`, says "plain, and only `size` bytes long".
-pub fn mark(size: u64, offset: u64) -> [u8; MARK_LEN] {
-    let mut mark = [0; MARK_LEN];
-    mark[..16].copy_from_slice(&MARK_MAGIC);
-    mark[16..24].copy_from_slice(&size.to_le_bytes());
-    let check = hash(offset, &mark[..24]);
-    mark[24..].copy_from_slice(&check.to_le_bytes());
-    mark
-}
-
-/// Where a file of this length would have its mark. Marks start a block, so few files need a look.
-fn mark_offset(len: u64) -> Option<u64> {
-    (len % BLOCK == MARK_LEN as u64).then(|| len - MARK_LEN as u64)
-}
-
-fn marked_size(bytes: &[u8; MARK_LEN], offset: u64) -> Option<u64> {
-    let size = u64_at(bytes, 16);
-    (size <= offset && *bytes == mark(size, offset)).then_some(size)
-}
-
-pub fn probe(disk: &dyn Disk) -> Result<Probe> {
-    disk.revalidate()?;
-    let mut head = [0; HEAD];
-    let count = disk.read_at(&mut head, 0)?;
-    let sector = |site: usize| &head[count.min(SITES[site] as usize)..count];
-    if (0..2).any(|site| resembles_magic(sector(site), site)) {
-        let (header, spare_damaged) = match [0, 1].map(|site| Header::decode(sector(site), site)) {
-            [Err(newer @ Error::Newer(_)), _] | [_, Err(newer @ Error::Newer(_))] => {
-                return Err(newer);
-            }
-            [Ok(a), Ok(b)] => (if a.stamp >= b.stamp { a } else { b }, false),
-            [Ok(header), Err(_)] | [Err(_), Ok(header)] => (header, true),
-            [Err(error), Err(_)] => return Err(error),
-        };
-        return Ok(Probe::Stored { header, spare_damaged });
-    }
-    let len = if count < HEAD { count as u64 } else { disk.size()? };
-    if let Some(offset) = mark_offset(len) {
-        let mut bytes = [0; MARK_LEN];
-        disk.read_at(&mut bytes, offset)?;
-        if let Some(size) = marked_size(&bytes, offset) {
-            return Ok(Probe::Plain { size, marked: true });
-        }
-    }
-    Ok(Probe::Plain { size: len, marked: false })
-}
-
-/// The size that a file shows through a mount. Reads the header only.
-pub fn logical_size(disk: &dyn Disk) -> Result<u64> {
-    Ok(match probe(disk)? {
-        Probe::Plain { size, .. } => size,
-        Probe::Stored { header, .. } => header.size,
-    })
-}
-
-/// Whether the file begins with a header or ends with a mark, and so does not read as its bytes.
-pub fn has_own_format(disk: &dyn Disk) -> Result<bool> {
-    match probe(disk) {
-        Ok(Probe::Plain { marked, .. }) => Ok(marked),
-        Err(error @ Error::Os(_)) => Err(error),
-        _ => Ok(true),
-    }
-}
-
-/// Whether a plain file of `old_size` would stop reading as itself, once it is `size` bytes long
-/// and has `bytes` at `offset`.
-pub fn would_mislead(
-    disk: &dyn Disk,
-    old_size: u64,
-    size: u64,
-    offset: u64,
-    bytes: &[u8],
-) -> Result<bool> {
-    let written = offset..offset + bytes.len() as u64;
-    // Fills `buf` with the bytes to be at `at`, if they are in the file and may have changed.
-    let changed = |buf: &mut [u8], at: u64, newly_last: bool| -> Result<bool> {
-        let end = at + buf.len() as u64;
-        let touched = written.start < end && at < written.end;
-        if end > size || !(touched || end > old_size || newly_last) {
-            return Ok(false);
-        }
-        if at < old_size {
-            disk.read_at(buf, at)?;
-        }
-        for position in (at..end).filter(|position| written.contains(position)) {
-            buf[(position - at) as usize] = bytes[(position - offset) as usize];
-        }
-        Ok(true)
-    };
-    for (site, at) in SITES.into_iter().enumerate() {
-        let mut magic = [0; MAGIC_LEN];
-        if changed(&mut magic, at, false)? && resembles_magic(&magic, site) {
-            return Ok(true);
-        }
-    }
-    let Some(at) = mark_offset(size) else { return Ok(false) };
-    let mut last = [0; MARK_LEN];
-    Ok(changed(&mut last, at, size != old_size)? && marked_size(&last, at).is_some())
 }

@@ -26,6 +26,46 @@ pub enum Entry {
     At(Link),
 }
 
+impl Entry {
+    pub fn link(self) -> Option<Link> {
+        if let Self::At(link) = self { Some(link) } else { None }
+    }
+
+    pub fn is_rushed(self) -> bool {
+        self.link().is_some_and(|link| link.rushed)
+    }
+
+    /// Whether both lead to the same records.
+    pub fn is_same(self, other: Self) -> bool {
+        self == other
+            || self
+                .link()
+                .is_some_and(|link| Some(link.unpinned()) == other.link().map(Link::unpinned))
+    }
+}
+
+/// What a search of the index looks for.
+#[derive(Debug, Clone, Copy)]
+pub enum Wanted {
+    /// Whatever is not a hole.
+    Any,
+    Rushed,
+    /// Chunks that were written after this stamp, and damage in nodes that were.
+    NewerThan(u64),
+}
+
+impl Wanted {
+    /// Whether something wanted may lie at or below an entry.
+    fn may_be_at(self, entry: Entry) -> bool {
+        match (self, entry) {
+            (_, Entry::Hole) => false,
+            (Self::Rushed, _) => entry.is_rushed(),
+            (Self::NewerThan(stamp), Entry::At(link)) => link.stamp > stamp,
+            _ => true,
+        }
+    }
+}
+
 /// An entry's place. Level 0 has an entry for each chunk, level 1 one for every 64, and so on.
 /// A node goes by the place of the entry that leads to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -163,10 +203,15 @@ impl Index {
         Ok(())
     }
 
-    /// The first chunk in `chunks` that is not a hole, or the first damaged part of the tree.
+    /// Has the nodes above a chunk written again, wherever there is room by then.
+    pub fn renew(&mut self, chunk: ChunkNo) -> Result<()> {
+        self.touch(Place::of(chunk).parent()).map(drop)
+    }
+
+    /// The first wanted chunk in `chunks`, or the first damaged part of the tree.
     /// A damaged part that reaches outside `chunks` is narrowed to one that does not.
-    pub fn next(&mut self, chunks: Range<u64>) -> Result<Option<(Place, Entry)>> {
-        self.search(self.top(), self.root, &chunks)
+    pub fn next(&mut self, chunks: Range<u64>, wanted: Wanted) -> Result<Option<(Place, Entry)>> {
+        self.search(self.top(), self.root, &chunks, wanted)
     }
 
     fn search(
@@ -174,6 +219,7 @@ impl Index {
         place: Place,
         entry: Entry,
         chunks: &Range<u64>,
+        wanted: Wanted,
     ) -> Result<Option<(Place, Entry)>> {
         let span = place.chunks();
         if span.end <= chunks.start || span.start >= chunks.end || chunks.is_empty() {
@@ -182,7 +228,7 @@ impl Index {
         if !self.dirty.contains(&place) {
             let inside = chunks.start <= span.start && span.end <= chunks.end;
             match entry {
-                Entry::Hole => return Ok(None),
+                _ if !wanted.may_be_at(entry) => return Ok(None),
                 Entry::Damaged if inside => return Ok(Some((place, entry))),
                 _ if place.level == 0 => return Ok(Some((place, entry))),
                 _ => {}
@@ -190,7 +236,7 @@ impl Index {
         }
         let node = **self.node(place)?;
         for (slot, child) in node.into_iter().enumerate() {
-            if let Some(found) = self.search(place.child(slot), child, chunks)? {
+            if let Some(found) = self.search(place.child(slot), child, chunks, wanted)? {
                 return Ok(Some(found));
             }
         }
@@ -218,9 +264,10 @@ impl Index {
                 node.iter().rposition(|entry| *entry != Entry::Hole).map_or(0, |last| last + 1);
             let new = match used {
                 0 => Entry::Hole,
-                _ => Entry::At(
-                    sink.store(used * ENTRY_LEN, &|link| encode(place, &node[..used], link))?,
-                ),
+                _ => Entry::At(Link {
+                    rushed: node.iter().any(|entry| entry.is_rushed()),
+                    ..sink.store(used * ENTRY_LEN, &|link| encode(place, &node[..used], link))?
+                }),
             };
             let slot = if place == self.top() {
                 &mut self.root
@@ -232,7 +279,7 @@ impl Index {
             }
             self.dirty.remove(&place);
         }
-        Ok((if let Entry::At(root) = self.root { Some(root) } else { None }, self.height))
+        Ok((self.root.link(), self.height))
     }
 }
 

@@ -2,37 +2,52 @@
 //! `docs/durability.md` the argument that a crash at any point is safe.
 //!
 //! A [`Container`] is one file of the store, plain or stored. A stored file is a header that
-//! points to a copy-on-write index, whose entries point to chains of compressed records.
+//! points to a copy-on-write index, whose entries point to chains of records. A record is
+//! pages that are read, checked and decoded alone.
 
-mod behind;
+mod backing;
 mod body;
-mod chain;
+mod cache;
 mod container;
 mod disk;
+mod file_disk;
 mod header;
 mod index;
+mod plan;
+mod probe;
 mod reader;
 mod record;
 mod remote;
+mod reserve;
 pub mod salvage;
+mod scan;
 #[cfg(any(test, feature = "internals"))]
 pub mod sim;
 mod space;
 mod stored;
 pub mod survey;
+mod table;
 #[cfg(test)]
 mod tests;
+pub mod times;
 pub mod verify;
+mod view;
 
-pub use chain::{ChunkSource, Plan};
-pub use container::{Container, Encoder, Form, TINY};
-pub use disk::{Access, Disk, FIRST_RESERVED_LOCK, FileDisk, Flush, Seek};
-pub use header::{FORMAT_VERSION, has_own_format, logical_size};
-pub use index::Entry;
-pub use reader::ChunkReader;
-pub use record::Piece;
+pub use backing::Backing;
+pub use cache::{Cache, FileCache};
+pub use container::{Container, Encoder, Form, SMALL, TINY, YOUNG, logical_size};
+pub use disk::{Access, Disk, Flush, Seek};
+pub use file_disk::{FIRST_RESERVED_LOCK, FileDisk, Keeper};
+pub use header::FORMAT_VERSION;
+pub use index::{Entry, Wanted};
+pub use plan::Plan;
+pub use probe::has_own_format;
+pub use reader::PageReader;
+pub use record::{Basis, Piece};
 pub use remote::ClientCache;
-pub use stored::Stored;
+pub use reserve::Reserve;
+pub use stored::{Move, Stored};
+pub use view::{Base, View};
 
 use crate::error::{Error, Result};
 
@@ -43,12 +58,18 @@ pub const MAX_FILE_SIZE: u64 = 1 << 50;
 pub const BLOCK: u64 = 4096;
 
 /// What a stored file takes besides its payloads: once, and for each chunk.
-pub const FILE_OVERHEAD: usize = 2 * header::SECTOR;
+pub const FILE_OVERHEAD: usize = 2 * body::SECTOR;
 pub const CHUNK_OVERHEAD: usize = record::HEAD_LEN + index::ENTRY_LEN;
 
 /// A chunk's number within its file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChunkNo(pub u64);
+
+impl ChunkNo {
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
 
 /// How many logical bytes each chunk of a file spans: a power of two, 64 KiB to 8 MiB.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -83,6 +104,11 @@ impl ChunkSize {
 
     pub fn start(self, chunk: ChunkNo) -> u64 {
         chunk.0 << self.log2
+    }
+
+    /// The bytes of the file that a chunk stands for.
+    pub fn span(self, chunk: ChunkNo) -> std::ops::Range<u64> {
+        self.start(chunk)..self.start(chunk) + self.bytes() as u64
     }
 
     /// The first chunk that lies wholly at or after `offset`.

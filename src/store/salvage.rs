@@ -7,16 +7,18 @@ use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rangemap::RangeSet;
 
+use super::backing::Backing;
 use super::body::Body;
-use super::header::{self, Probe};
-use super::record::{self, HEAD_LEN, Record};
-use super::stored::Stored;
-use super::{BLOCK, ChunkSource, Disk, verify};
+use super::cache::FileCache;
+use super::container::{Container, Form};
+use super::index::{Entry, Index, Place};
+use super::record::Head;
+use super::view::View;
+use super::{ChunkNo, ChunkSize, Disk, scan, verify};
 use crate::error::{Error, Result};
-
-const WINDOW: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub struct Salvaged {
@@ -25,51 +27,31 @@ pub struct Salvaged {
     pub size_known: bool,
     /// Left as zeros. Without an index, a hole cannot be told from a loss, and is listed too.
     pub missing: RangeSet<u64>,
-    /// Found by scanning. If a newer version was destroyed, or the range was later punched or cut
-    /// off, these bytes are older than the file's last state.
+    /// Found by scanning. If a newer version was destroyed, or the range was later punched, cut
+    /// off or lost, these bytes are older than the file's last state.
     pub unconfirmed: RangeSet<u64>,
 }
 
-/// Visits every record head in the body, in use or not.
-pub(super) fn scan(
-    body: &Body,
-    mut visit: impl FnMut(Record) -> ControlFlow<()>,
-) -> Result<ControlFlow<()>> {
-    let mut window = vec![0; WINDOW + HEAD_LEN - 1];
-    for start in (0..body.0.size()?).step_by(WINDOW) {
-        let count = body.read(&mut window, start).unwrap_or_else(|_| {
-            // Bad sectors must not hide their neighbours.
-            for (at, block) in
-                (start..).step_by(BLOCK as usize).zip(window.chunks_mut(BLOCK as usize))
-            {
-                let count = body.read(block, at).unwrap_or(0);
-                block[count..].fill(0);
-            }
-            window.len()
-        });
-        for at in memchr::memmem::find_iter(&window[..count], &record::MAGIC) {
-            if let Some(head) = window[..count].get(at..at + HEAD_LEN)
-                && let Ok(record) = Record::parse(head, start + at as u64)
-                && visit(record).is_break()
-            {
-                return Ok(ControlFlow::Break(()));
-            }
-        }
-    }
-    Ok(ControlFlow::Continue(()))
-}
-
-/// The newest record of each chunk, by the chunk's offset.
-fn newest_records(body: &Body) -> Result<BTreeMap<u64, Record>> {
-    let mut newest = BTreeMap::<u64, Record>::new();
-    let _ = scan(body, |record| {
-        let start = record.chunk_size.start(record.chunk);
-        if newest.get(&start).is_none_or(|known| known.link.stamp < record.link.stamp) {
-            newest.insert(start, record);
+/// The newest record of each chunk, in chunks of the size that the newest of all has.
+fn newest_records(body: &Body) -> Result<BTreeMap<ChunkNo, Head>> {
+    let mut newest = BTreeMap::<(usize, ChunkNo), Head>::new();
+    let _ = scan::scan(body, 0, |head| {
+        let key = (head.chunk_size.bytes(), head.chunk);
+        if newest.get(&key).is_none_or(|known| known.link.stamp < head.link.stamp) {
+            newest.insert(key, head);
         }
         ControlFlow::Continue(())
     })?;
-    Ok(newest)
+    let size = newest.values().max_by_key(|head| head.link.stamp).map(|head| head.chunk_size);
+    let heads = newest.into_values().filter(|head| Some(head.chunk_size) == size);
+    Ok(heads.map(|head| (head.chunk, head)).collect())
+}
+
+/// A view whose index is in memory, and is empty.
+fn blank_view(body: Body, chunk_size: ChunkSize) -> View {
+    let index = Arc::new(Mutex::new(Index::new(body.clone(), None, 1)));
+    let (foreign, lost) = Default::default();
+    View { chunk_size, body, index, cache: FileCache::private(), foreign, lost }
 }
 
 /// Hands every recoverable run of bytes to `keep`, with its offset. `None` for a plain file.
@@ -77,63 +59,67 @@ pub fn salvage(
     disk: Arc<dyn Disk>,
     mut keep: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<Option<Salvaged>> {
-    let body = Body(disk.clone());
-    let mut bytes = Vec::new();
-    let mut recover = |source: &ChunkSource, size: u64| -> Result<bool> {
-        bytes.resize(source.chunk_size.bytes(), 0);
-        let Ok(len) = source.decode(&mut bytes) else { return Ok(false) };
-        let start = source.chunk_size.start(source.chunk);
-        keep(start, &bytes[..(len as u64).min(size - start) as usize]).map(|()| true)
-    };
-
+    let body = Body(Backing::new(disk.clone()));
     let mut result = Salvaged::default();
-    let mut unindexed: Vec<Range<u64>> = Vec::new();
-    let newest = match header::probe(&*disk) {
-        Err(newer @ Error::Newer(_)) => return Err(newer),
-        Ok(Probe::Plain { marked: true, .. }) => return Ok(None),
-        Ok(Probe::Stored { header, .. }) => {
-            (result.size, result.size_known) = (header.size, true);
+    let (mut indexed, mut unindexed) = (Vec::new(), Vec::new());
+    let (view, newest) = match Container::open(disk, FileCache::private()).form() {
+        Form::Unreadable(newer @ Error::Newer(_)) => return Err(*newer),
+        Form::Plain { marked: true, .. } => return Ok(None),
+        Form::Stored(stored) => {
+            (result.size, result.size_known) = (stored.size(), true);
             let mut reached = 0;
-            let mut failed_keep = None;
-            let walked = verify::walk(&mut Stored::open(disk, header), |range, source| {
+            let walked = verify::walk(stored, |range, entry| {
                 reached = range.end;
-                match source.map(|source| recover(&source, result.size)) {
-                    Ok(Ok(true)) => {}
-                    Ok(Ok(false)) => result.missing.insert(range),
-                    Ok(Err(error)) => return Err(*failed_keep.insert(error)),
-                    Err(_) => unindexed.push(range),
+                match entry {
+                    Entry::Damaged => unindexed.push(range),
+                    _ => indexed.push((range, entry)),
                 }
                 Ok(())
             });
-            failed_keep.map_or(Ok(()), Err)?;
-            if walked.is_err() {
-                unindexed.push(reached..result.size);
-            }
-            if unindexed.is_empty() { BTreeMap::new() } else { newest_records(&body)? }
+            unindexed.extend(walked.is_err().then_some(reached..result.size));
+            let View { foreign, lost, .. } = stored.view().clone();
+            let newest =
+                if unindexed.is_empty() { BTreeMap::new() } else { newest_records(&body)? };
+            (View { foreign, lost, ..blank_view(body, stored.chunk_size()) }, newest)
         }
-        probed => {
+        form => {
             let newest = newest_records(&body)?;
-            let Some((start, last)) = newest.last_key_value() else { return probed.map(|_| None) };
-            let chain = source_of(&body, last).records().unwrap_or_default();
-            result.size =
-                start + chain.iter().map(|r| r.part.end).fold(last.part.end, usize::max) as u64;
+            let Some(last) = newest.values().next_back() else {
+                return if let Form::Unreadable(error) = form { Err(*error) } else { Ok(None) };
+            };
+            let view = blank_view(body, last.chunk_size);
+            let layers = view.layers(last.chunk, Entry::At(last.link)).unwrap_or_default();
+            result.size = layers.iter().map(|(held, _)| held.end).fold(last.range().end, u64::max);
             unindexed.push(0..result.size);
-            newest
+            (view, newest)
         }
     };
+    let size = view.chunk_size;
     for range in unindexed.into_iter().filter(|range| !range.is_empty()) {
         result.missing.insert(range.clone());
-        for (&start, record) in newest.range(range) {
-            if recover(&source_of(&body, record), result.size)? {
-                let chunk = start..result.size.min(start + record.chunk_size.bytes() as u64);
-                result.missing.remove(chunk.clone());
-                result.unconfirmed.insert(chunk);
+        for (&chunk, head) in newest.range(size.chunk_at(range.start)..size.chunk_from(range.end)) {
+            let range = size.start(chunk)..result.size.min(size.span(chunk).end);
+            result.unconfirmed.insert(range.clone());
+            indexed.push((range, Entry::At(head.link)));
+        }
+    }
+    // References lead backwards, so a chunk finds its bases in place.
+    indexed.sort_by_key(|(range, _): &(Range<u64>, _)| range.start);
+    for (range, entry) in indexed {
+        view.index.lock().set(Place::of(size.chunk_at(range.start)), entry)?;
+        for part in view.page_ranges(range) {
+            match view.read_beneath(part.clone()) {
+                Ok(bytes) if !view.lost.overlaps(&part) || !super::is_zero(&bytes) => {
+                    keep(part.start, &bytes)?;
+                    result.unconfirmed.extend(view.lost.overlaps(&part).then(|| part.clone()));
+                    result.missing.remove(part);
+                }
+                _ => {
+                    result.unconfirmed.remove(part.clone());
+                    result.missing.insert(part);
+                }
             }
         }
     }
     Ok(Some(result))
-}
-
-fn source_of(body: &Body, top: &Record) -> ChunkSource {
-    ChunkSource { body: body.clone(), chunk_size: top.chunk_size, chunk: top.chunk, top: top.link }
 }

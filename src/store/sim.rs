@@ -7,7 +7,9 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::header::{MARK_LEN, SECTOR, SITES};
+use super::body::{SECTOR, SITES};
+use super::probe::MARK_LEN;
+use super::times::{Note, Stage, Times};
 use super::{Disk, Flush};
 use crate::error::{Errno, Result};
 use crate::sys::LockKind;
@@ -133,6 +135,8 @@ pub struct SimState {
     /// Writes that would make the file longer than this fail with ENOSPC.
     pub capacity: Option<u64>,
     pub cannot_punch: bool,
+    pub written_at: Option<SystemTime>,
+    pub strays: Vec<Vec<u8>>,
 }
 
 #[derive(Default)]
@@ -203,12 +207,20 @@ impl Disk for SimDisk {
         self.call().map(drop)
     }
 
-    fn mtime(&self) -> Result<SystemTime> {
-        self.call().map(|_| SystemTime::UNIX_EPOCH)
+    fn written_at(&self) -> Result<SystemTime> {
+        self.call().map(|state| state.written_at.unwrap_or(SystemTime::UNIX_EPOCH))
     }
 
-    fn set_mtime(&self, _: SystemTime) -> Result<()> {
-        self.call().map(drop)
+    fn times(&self, _: Option<Note>) -> Result<Times> {
+        self.written_at().map(|time| Times { modified: time, changed: time })
+    }
+
+    fn keep_times(&self, _: Times, _: Stage) {}
+
+    fn keep_stray(&self, range: Range<u64>) -> Result<()> {
+        let state = &mut *self.call()?;
+        state.strays.push(state.bytes[range.start as usize..range.end as usize].into());
+        Ok(())
     }
 }
 
@@ -217,7 +229,7 @@ pub fn forge_header(file: &mut [u8], at: usize, field: &[u8]) {
     for site in SITES {
         if let Some(sector) = file.get_mut(site as usize..site as usize + SECTOR) {
             sector[at..][..field.len()].copy_from_slice(field);
-            super::header::seal(sector);
+            super::header::set_checksum(sector);
         }
     }
 }

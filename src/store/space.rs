@@ -1,26 +1,40 @@
 //! Which parts of a stored file's body are free.
 //!
+//! An extent that is no longer needed is *retired* until a commit stops leading to it. If a header
+//! that a crash could bring back still does, it then *waits* for a sync as well.
+//!
 //! The header lists only the largest free extents, so that a commit has a fixed cost. The rest
 //! are found again by walking the index, once they add up to enough to pay for the walk.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
+
+/// How many extents of about the right size are tried before a larger one is split.
+const TRIES: usize = 32;
 
 #[derive(Default)]
 pub struct Space {
     /// Start to end. Free extents never touch each other or `end`.
     by_address: BTreeMap<u64, u64>,
-    /// Length and start.
-    by_size: BTreeSet<(u64, u64)>,
+    /// The logarithm of the length, and the start.
+    by_class: BTreeSet<(u32, u64)>,
+    free_bytes: u64,
     /// The address after the last one in use.
     end: u64,
-    /// Bytes that are allocated or retired.
+    /// Bytes that the file needs as it is now.
     live: u64,
-    /// No longer needed, but the header on disk still leads there.
-    retired: Vec<Range<u64>>,
+    /// Each with the stamp of what it holds.
+    retired: Vec<(Range<u64>, u64)>,
     retired_bytes: u64,
+    /// Each with the stamp of the first commit that did without it, oldest first.
+    waiting: VecDeque<(Range<u64>, u64)>,
+    waiting_bytes: u64,
     /// Freed since blocks were last given back to the filesystem.
-    freed: Vec<Range<u64>>,
+    freed: rangemap::RangeSet<u64>,
+}
+
+fn len(extent: &Range<u64>) -> u64 {
+    extent.end - extent.start
 }
 
 impl Space {
@@ -33,8 +47,9 @@ impl Space {
     /// Everything below `end` that is not in `used` is free.
     pub fn around(end: u64, used: &rangemap::RangeSet<u64>) -> Self {
         let end = used.last().map_or(end, |last| last.end.max(end));
-        let live = used.iter().map(|extent| extent.end - extent.start).sum();
-        Self::new(end, live, used.gaps(&(0..end)))
+        let mut space = Self::new(end, used.iter().map(len).sum(), []);
+        used.gaps(&(0..end)).for_each(|extent| space.make_free(extent));
+        space
     }
 
     pub fn end(&self) -> u64 {
@@ -49,48 +64,93 @@ impl Space {
         self.retired_bytes
     }
 
-    /// Bytes that are neither in use nor known to be free.
-    pub fn unaccounted(&self) -> u64 {
-        let free: u64 = self.by_size.iter().map(|(len, _)| len).sum();
-        self.end.saturating_sub(self.live + free)
+    pub fn waiting_bytes(&self) -> u64 {
+        self.waiting_bytes
     }
 
-    /// Takes the smallest free extent that fits, or else grows the body.
-    pub fn allocate(&mut self, len: u64) -> u64 {
+    /// Bytes that are neither in use nor known to be free, now or later.
+    pub fn unaccounted(&self) -> u64 {
+        self.end
+            .saturating_sub(self.live + self.free_bytes + self.retired_bytes + self.waiting_bytes)
+    }
+
+    /// The start of the first free extent.
+    pub fn first_gap(&self) -> u64 {
+        self.by_address.keys().next().copied().unwrap_or(self.end)
+    }
+
+    /// About the lowest address with room for `len` bytes, so that the end of the file empties.
+    pub fn room_for(&self, len: u64) -> u64 {
+        let class = |class: u32| self.by_class.range((class, 0)..=(class, u64::MAX)).map(|it| it.1);
+        let near =
+            class(len.ilog2()).take(TRIES).find(|start| self.by_address[start] - start >= len);
+        let largest = self.by_class.last().map_or(0, |(class, _)| *class);
+        let larger = (len.ilog2() + 1..=largest).filter_map(|larger| class(larger).next());
+        larger.chain(near).min().unwrap_or(self.end)
+    }
+
+    /// Takes `len` bytes at what [`Self::room_for`] or [`Self::end`] gave.
+    pub fn allocate(&mut self, start: u64, len: u64) {
         self.live += len;
-        let Some(&(size, start)) = self.by_size.range((len, 0)..).next() else {
-            self.end += len;
-            return self.end - len;
-        };
-        self.remove(start..start + size);
-        self.insert(start + len..start + size);
-        start
+        self.freed.remove(start..start + len);
+        match self.by_address.get(&start) {
+            Some(&end) => {
+                self.remove(start..end);
+                self.insert(start + len..end);
+            }
+            None => self.end += len,
+        }
+    }
+
+    /// Keeps an extent at or after the end from use, until the next commit is on the disk.
+    pub fn set_aside(&mut self, extent: Range<u64>) {
+        let extent = extent.start.max(self.end)..extent.end;
+        if !extent.is_empty() {
+            let before = std::mem::replace(&mut self.end, extent.end);
+            self.insert(before..extent.start);
+            self.live += len(&extent);
+            self.retire(extent, 0);
+        }
     }
 
     /// Frees an extent that no header leads to.
     pub fn free(&mut self, extent: Range<u64>) {
-        self.live = self.live.saturating_sub(extent.end - extent.start);
-        self.freed.push(extent.clone());
-        self.insert(extent);
+        self.live = self.live.saturating_sub(len(&extent));
+        self.make_free(extent);
     }
 
-    /// Notes an extent that becomes free with the next commit.
-    pub fn retire(&mut self, extent: Range<u64>) {
-        self.retired_bytes += extent.end - extent.start;
-        self.retired.push(extent);
+    /// Notes an extent that the last commit leads to, and the next will not.
+    pub fn retire(&mut self, extent: Range<u64>, stamp: u64) {
+        self.live = self.live.saturating_sub(len(&extent));
+        self.retired_bytes += len(&extent);
+        self.retired.push((extent, stamp));
     }
 
-    pub fn free_retired(&mut self) {
+    /// The commit `stamp` is being made. What was written up to `held` may be needed after a crash.
+    pub fn commit(&mut self, stamp: u64, held: u64) {
         self.retired_bytes = 0;
-        std::mem::take(&mut self.retired).into_iter().for_each(|extent| self.free(extent));
+        for (extent, written) in std::mem::take(&mut self.retired) {
+            if written > held {
+                self.make_free(extent);
+            } else {
+                self.waiting_bytes += len(&extent);
+                self.waiting.push_back((extent, stamp));
+            }
+        }
     }
 
+    /// No crash can bring back a state before the commit `stamp` any more.
+    pub fn outlive(&mut self, stamp: u64) {
+        while let Some((extent, _)) = self.waiting.pop_front_if(|(_, since)| *since <= stamp) {
+            self.waiting_bytes -= len(&extent);
+            self.make_free(extent);
+        }
+    }
+
+    /// About the largest free extents.
     pub fn largest(&self, count: usize) -> Vec<Range<u64>> {
-        self.by_size.iter().rev().take(count).map(|&(len, start)| start..start + len).collect()
-    }
-
-    pub fn freed_bytes(&self) -> u64 {
-        self.freed.iter().map(|extent| extent.end - extent.start).sum()
+        let starts = self.by_class.iter().rev().take(count).map(|(_, start)| *start);
+        starts.map(|start| start..self.by_address[&start]).collect()
     }
 
     /// The free extents of at least `min_len` that have grown since the last call.
@@ -102,9 +162,17 @@ impl Space {
         distinct.into_iter().map(|(&start, &end)| start..end).collect()
     }
 
+    fn make_free(&mut self, extent: Range<u64>) {
+        if !extent.is_empty() {
+            self.freed.insert(extent.clone());
+            self.insert(extent);
+        }
+    }
+
     fn remove(&mut self, extent: Range<u64>) {
         self.by_address.remove(&extent.start);
-        self.by_size.remove(&(extent.end - extent.start, extent.start));
+        self.by_class.remove(&(len(&extent).ilog2(), extent.start));
+        self.free_bytes -= len(&extent);
     }
 
     fn insert(&mut self, mut extent: Range<u64>) {
@@ -122,7 +190,8 @@ impl Space {
             self.end = extent.start;
         } else {
             self.by_address.insert(extent.start, extent.end);
-            self.by_size.insert((extent.end - extent.start, extent.start));
+            self.by_class.insert((len(&extent).ilog2(), extent.start));
+            self.free_bytes += len(&extent);
         }
     }
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{ChunkNo, ChunkSource, Container, Disk, Piece, verify};
-use crate::codec::{self, Description};
-use crate::error::{Error, Result};
+use super::{ChunkNo, Container, Disk, Entry, FileCache, Piece, View, verify};
+use crate::codec::Description;
+use crate::error::Result;
 
 /// How many chunks are looked at to name a file's codec.
 const SAMPLED_CHUNKS: u64 = 32;
@@ -24,6 +24,8 @@ pub struct ChunkReport {
     pub detected: String,
     /// Records on top of the first.
     pub patches: usize,
+    /// Whether it waits to be recompressed.
+    pub rushed: bool,
     pub error: Option<String>,
 }
 
@@ -32,27 +34,20 @@ pub fn ratio(logical: u64, stored: u64) -> f64 {
     if stored == 0 { 1.0 } else { logical as f64 / stored as f64 }
 }
 
-fn describe(source: &ChunkSource) -> Result<(Description, Vec<Piece>)> {
-    let pieces = source.pieces()?;
-    let len = |piece: &Piece| (piece.range.end - piece.range.start) as usize;
-    let largest =
-        pieces.iter().filter(|piece| !piece.payload().is_empty()).max_by_key(|piece| len(piece));
-    let description = match largest {
-        Some(piece) => {
-            codec::describe(piece.payload(), len(piece)).map_err(|error| Error::Damaged(error.0))?
-        }
-        None => Description { codec: "zeros", detected: String::new() },
-    };
-    Ok((description, pieces))
+fn describe(view: &View, chunk: ChunkNo, entry: Entry) -> Result<(Description, Vec<Piece>)> {
+    let pieces = view.pieces(chunk, entry)?;
+    let largest = pieces.iter().max_by_key(|piece| (!piece.is_zeros(), piece.logical_len()));
+    let unstored = Description { codec: "plain", detected: String::new() };
+    Ok((largest.map_or(Ok(unstored), Piece::describe)?, pieces))
 }
 
 /// Nothing for a plain file.
 pub fn chunks(container: &mut Container) -> Result<Vec<ChunkReport>> {
     let mut reports = Vec::new();
-    let Some(stored) = container.stored()? else { return Ok(reports) };
-    verify::walk(stored, |range, source| {
+    let Some(stored) = container.stored()?.map(|stored| &*stored) else { return Ok(reports) };
+    verify::walk(stored, |range, entry| {
         let (Description { codec, detected }, pieces, error) =
-            match source.and_then(|source| describe(&source)) {
+            match describe(stored.view(), stored.chunk_size().chunk_at(range.start), entry) {
                 Ok((description, pieces)) => (description, pieces, None),
                 Err(error) => (
                     Description { codec: "damaged", detected: String::new() },
@@ -71,6 +66,7 @@ pub fn chunks(container: &mut Container) -> Result<Vec<ChunkReport>> {
             codec,
             detected,
             patches,
+            rushed: entry.is_rushed(),
             error,
         });
         Ok(())
@@ -80,15 +76,14 @@ pub fn chunks(container: &mut Container) -> Result<Vec<ChunkReport>> {
 
 /// The codec of most of a file's chunks, from an even sample of them.
 pub fn main_codec(disk: Arc<dyn Disk>) -> Result<&'static str> {
-    let mut container = Container::open(disk);
+    let mut container = Container::open(disk, FileCache::private());
     let Some(stored) = container.stored()? else { return Ok("plain") };
     let step = stored.chunk_size().chunk_from(stored.size()).0.div_ceil(SAMPLED_CHUNKS);
     let mut counts = BTreeMap::<_, usize>::new();
     let mut from = ChunkNo(0);
     while let Some(run) = stored.next_chunks(from)? {
-        if let Some(source) = stored.source(run.start)? {
-            *counts.entry(describe(&source)?.0.codec).or_default() += 1;
-        }
+        let (description, _) = describe(stored.view(), run.start, stored.view().entry(run.start)?)?;
+        *counts.entry(description.codec).or_default() += 1;
         from = ChunkNo(run.start.0 + step);
     }
     Ok(counts.into_iter().max_by_key(|(_, count)| *count).map_or("zeros", |(codec, _)| codec))

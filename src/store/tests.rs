@@ -1,10 +1,13 @@
 //! Damage to a stored file: what reading, verifying and salvaging make of it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::sim::{SimDisk, forge_header};
 use super::*;
-use crate::codec;
+use crate::codec::pages::{self, Paged};
+use crate::codec::registry::Codec;
+use crate::codec::search::{Depth, Search};
 
 const CHUNK: usize = 64 << 10;
 /// More than one index node's worth.
@@ -18,11 +21,23 @@ impl Encoder for Zstd {
         ChunkSize::MIN
     }
 
-    fn encode(&self, offset: u64, bytes: &[u8]) -> Piece {
-        let mut piece = Piece::start(offset, bytes);
-        piece.payload_for(bytes).into_iter().for_each(|out| codec::store_zstd(bytes, out));
-        piece
+    fn may_rush(&self) -> bool {
+        false
     }
+
+    fn encode(&self, offset: u64, bytes: &[u8]) -> Piece {
+        let mut paged = Paged::default();
+        if !is_zero(bytes) {
+            let (layout, search) =
+                (crate::select::shape::Content::Bytes.layout(), Search::new(Depth::Quick));
+            pages::encode(Codec::Zstd, bytes, &layout, search, &mut Default::default(), &mut paged);
+        }
+        Piece::new(offset, bytes, paged, false)
+    }
+}
+
+fn open(disk: &Arc<SimDisk>) -> Container {
+    Container::open(disk.clone(), FileCache::private())
 }
 
 /// A file's content and its backing bytes. One chunk is a hole, one has a patch, the last is short.
@@ -31,7 +46,7 @@ fn sample() -> (Vec<u8>, Vec<u8>) {
         (0..CHUNKS * CHUNK - 100).map(|at| (at / CHUNK + at % 7 + 1) as u8).collect();
     content[HOLE * CHUNK..][..CHUNK].fill(0);
     let disk = SimDisk::holding(Vec::new());
-    let mut container = Container::open(disk.clone());
+    let mut container = open(&disk);
     let stored = container.make_stored(&Zstd).unwrap();
     for (number, bytes) in content.chunks(CHUNK).enumerate() {
         stored
@@ -46,13 +61,13 @@ fn sample() -> (Vec<u8>, Vec<u8>) {
     };
     stored.put(ChunkNo(40), below, &mut [Zstd.encode(at as u64, patch)]).unwrap();
     content[at..][..patch.len()].copy_from_slice(patch);
-    container.commit().unwrap();
+    container.commit(Some(Flush::Data)).unwrap();
     (content, disk.bytes())
 }
 
 /// The chunks that cannot be read. All the others must be right.
 fn unreadable(backing: &[u8], content: &[u8]) -> Vec<usize> {
-    let mut reader = ChunkReader::open(SimDisk::holding(backing.into())).unwrap();
+    let mut reader = PageReader::open(SimDisk::holding(backing.into())).unwrap();
     let mut bytes = vec![0; CHUNK];
     let mut failed = |(number, expected): &(usize, &[u8])| match reader
         .read(&mut bytes, (number * CHUNK) as u64)
@@ -67,9 +82,8 @@ fn unreadable(backing: &[u8], content: &[u8]) -> Vec<usize> {
 }
 
 fn chunks_of<'a>(ranges: impl Iterator<Item = &'a Range<u64>>) -> Vec<usize> {
-    ranges
-        .flat_map(|range| range.start as usize / CHUNK..(range.end as usize).div_ceil(CHUNK))
-        .collect()
+    let chunks = ranges.flat_map(|it| it.start as usize / CHUNK..(it.end as usize).div_ceil(CHUNK));
+    chunks.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
 }
 
 fn salvaged(backing: &[u8]) -> (Vec<u8>, salvage::Salvaged) {
@@ -91,7 +105,7 @@ fn a_flipped_bit_anywhere_costs_one_entry_and_verify_finds_it() {
         let mut damaged = backing.clone();
         damaged[at] ^= 1 << (at % 8);
         let failed = unreadable(&damaged, &content);
-        let in_header = header::SITES.contains(&(at as u64 / 512 * 512));
+        let in_header = body::SITES.contains(&(at as u64 / 512 * 512));
         let expected: &[usize] = if in_header {
             &[0]
         } else if at >= root {
@@ -120,23 +134,23 @@ fn a_zeroed_block_never_reads_as_a_hole_or_a_plain_file() {
 #[test]
 fn a_flipped_bit_in_both_magics_is_damage_and_not_a_plain_file() {
     let (_, mut backing) = sample();
-    header::SITES.iter().for_each(|site| backing[*site as usize + 3] ^= 4);
-    assert!(matches!(Container::open(SimDisk::holding(backing)).size(), Err(Error::Damaged(_))));
+    body::SITES.iter().for_each(|site| backing[*site as usize + 3] ^= 4);
+    assert!(matches!(open(&SimDisk::holding(backing)).size(), Err(Error::Damaged(_))));
 }
 
 #[test]
 fn a_newer_version_and_fields_beyond_the_limits_are_refused_by_name() {
     let cases: [(usize, &[u8], &str); 5] = [
-        (16, &[2], "format version 2, which is newer"),
-        (20, &[40], "chunk size outside the limits"),
-        (21, &[9], "limit of 6 levels"),
-        (32, &[0xff; 8], "limit of 1 PiB"),
-        (40, &[0xff; 8], "out of range"),
+        (16, &[3], "format version 3, which is newer"),
+        (84, &[40], "chunk size outside the limits"),
+        (212, &[9], "limit of 6 levels"),
+        (160, &[0xff; 8], "limit of 1 PiB"),
+        (96, &[0xff; 8], "out of range"),
     ];
     for (at, field, message) in cases {
         let (_, mut backing) = sample();
         forge_header(&mut backing, at, field);
-        let error = Container::open(SimDisk::holding(backing)).size().unwrap_err().to_string();
+        let error = open(&SimDisk::holding(backing)).size().unwrap_err().to_string();
         assert!(error.contains(message), "{error}");
     }
 }
@@ -147,10 +161,10 @@ fn damage_stays_damage_until_the_chunk_is_overwritten() {
     let root_entry = backing.len() - 2 * index::ENTRY_LEN;
     backing[root_entry] ^= 1;
     let disk = SimDisk::holding(backing);
-    let mut container = Container::open(disk.clone());
+    let mut container = open(&disk);
     let piece = Zstd.encode(5 * CHUNK as u64, &content[5 * CHUNK..][..CHUNK]);
     container.make_stored(&Zstd).unwrap().put(ChunkNo(5), None, &mut [piece]).unwrap();
-    container.commit().unwrap();
+    container.commit(Some(Flush::Data)).unwrap();
     assert_eq!(
         unreadable(&disk.bytes(), &content),
         (0..64).filter(|chunk| *chunk != 5).collect::<Vec<_>>()
@@ -158,7 +172,7 @@ fn damage_stays_damage_until_the_chunk_is_overwritten() {
 
     container.set_size(6 * CHUNK as u64, &Zstd).unwrap();
     container.set_size(64 * CHUNK as u64, &Zstd).unwrap();
-    container.commit().unwrap();
+    container.commit(Some(Flush::Data)).unwrap();
     let mut cut = content[..6 * CHUNK].to_vec();
     cut.resize(64 * CHUNK, 0);
     assert_eq!(unreadable(&disk.bytes(), &cut), [0, 1, 2, 3, 4]);
@@ -169,7 +183,7 @@ fn salvage_recovers_every_chunk_with_the_index_or_the_headers_gone() {
     let (content, backing) = sample();
     let no_index = &backing[..backing.len() - (CHUNKS + 2) * index::ENTRY_LEN];
     let mut no_headers = no_index.to_vec();
-    header::SITES.iter().for_each(|site| no_headers[*site as usize..][..512].fill(0));
+    body::SITES.iter().for_each(|site| no_headers[*site as usize..][..512].fill(0));
     for (damaged, size_known) in [(no_index, true), (&no_headers, false)] {
         let (bytes, report) = salvaged(damaged);
         assert!(bytes == content);

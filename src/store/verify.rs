@@ -3,10 +3,13 @@
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
+use super::backing::Backing;
 use super::body::Body;
-use super::header::{self, Probe};
+use super::cache::FileCache;
+use super::container::{Container, Form};
+use super::probe::{self, Probe};
 use super::stored::Stored;
-use super::{ChunkNo, ChunkSource, Disk, salvage};
+use super::{ChunkNo, Disk, Entry, scan};
 use crate::error::{Errno, Error, Result};
 
 /// What a check found.
@@ -18,11 +21,15 @@ pub struct Findings {
     pub damaged: Vec<(Range<u64>, Error)>,
     /// One copy of the header is damaged. No data is lost, and the next write mends it.
     pub spare_header_damaged: bool,
+    /// The last commit never reached the disk whole, and the one before it serves.
+    pub stepped_back: bool,
+    /// How many bytes follow the file's own, and do not show in it.
+    pub stray: u64,
 }
 
 /// An error means that nothing of the file can be read.
 pub fn verify(disk: Arc<dyn Disk>) -> Result<Findings> {
-    let stamp = || match header::probe(&*disk) {
+    let stamp = || match probe::probe(&*disk) {
         Ok(Probe::Stored { header, .. }) => Some(header.stamp),
         _ => None,
     };
@@ -38,10 +45,11 @@ pub fn verify(disk: Arc<dyn Disk>) -> Result<Findings> {
 }
 
 fn check(disk: Arc<dyn Disk>) -> Result<Findings> {
-    let (header, spare_header_damaged) = match header::probe(&*disk)? {
-        Probe::Stored { header, spare_damaged } => (header, spare_damaged),
+    let spare_header_damaged = match probe::probe(&*disk)? {
+        Probe::Stored { spare_damaged, .. } => spare_damaged,
         Probe::Plain { marked, .. } => {
-            if !marked && salvage::scan(&Body(disk), |_| ControlFlow::Break(()))?.is_break() {
+            let body = Body(Backing::new(disk));
+            if !marked && scan::scan(&body, 0, |_| ControlFlow::Break(()))?.is_break() {
                 return Err(Error::Damaged(
                     "it holds records, but both copies of its header are gone",
                 ));
@@ -49,17 +57,29 @@ fn check(disk: Arc<dyn Disk>) -> Result<Findings> {
             return Ok(Findings { plain: true, ..Findings::default() });
         }
     };
-    let mut stored = Stored::open(disk, header);
-    let mut findings = Findings { spare_header_damaged, ..Findings::default() };
-    let mut bytes = vec![0; stored.chunk_size().bytes()];
-    walk(&mut stored, |range, source| {
-        if let Err(error) = source.and_then(|source| source.decode(&mut bytes)) {
-            match findings.damaged.last_mut() {
-                Some((last, cause)) if last.end == range.start && *cause == error => {
-                    last.end = range.end
-                }
-                _ => findings.damaged.push((range, error)),
-            }
+    let container = Container::open(disk, FileCache::private());
+    let stored = match container.form() {
+        Form::Stored(stored) => stored,
+        Form::Plain { .. } => return Err(Errno::BUSY.into()),
+        Form::Unreadable(error) => return Err(*error),
+    };
+    let mut findings = Findings {
+        spare_header_damaged,
+        stepped_back: stored.has_stepped_back(),
+        stray: stored.stray()?.map_or(0, |range| range.end - range.start),
+        ..Findings::default()
+    };
+    let mut note = |range: Range<u64>, error| match findings.damaged.last_mut() {
+        Some((last, cause)) if last.end == range.start && *cause == error => last.end = range.end,
+        _ => findings.damaged.push((range, error)),
+    };
+    let view = stored.view();
+    walk(stored, |range, entry| {
+        let parts = if entry == Entry::Damaged { vec![range] } else { view.page_ranges(range) };
+        for part in parts {
+            // A page, and a run of damaged entries, is checked whole however little is read.
+            let first = part.start..part.start + 1;
+            view.read(first).err().inspect(|error| note(part, *error));
         }
         Ok(())
     })?;
@@ -67,19 +87,12 @@ fn check(disk: Arc<dyn Disk>) -> Result<Findings> {
 }
 
 /// Visits the logical range of each chunk that is not a hole, or of each run with no usable entry.
-pub fn walk(
-    stored: &mut Stored,
-    mut visit: impl FnMut(Range<u64>, Result<ChunkSource>) -> Result<()>,
-) -> Result<()> {
+pub fn walk(stored: &Stored, mut visit: impl FnMut(Range<u64>, Entry) -> Result<()>) -> Result<()> {
     let chunk_size = stored.chunk_size();
     let mut from = ChunkNo(0);
     while let Some(run) = stored.next_chunks(from)? {
-        if let Some(source) = stored.source(run.start).transpose() {
-            visit(
-                chunk_size.start(run.start)..chunk_size.start(run.end).min(stored.size()),
-                source,
-            )?;
-        }
+        let range = chunk_size.start(run.start)..chunk_size.start(run.end).min(stored.size());
+        visit(range, stored.view().entry(run.start)?)?;
         from = run.end;
     }
     Ok(())

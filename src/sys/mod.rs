@@ -6,6 +6,7 @@ pub mod launch;
 pub mod mounts;
 pub mod namespace;
 pub mod process;
+pub mod quota;
 pub mod signals;
 
 use std::ffi::CString;
@@ -112,6 +113,13 @@ pub fn start_writeback(fd: impl AsFd, range: Range<u64>) {
     unsafe {
         libc::sync_file_range(fd.as_fd().as_raw_fd(), start, len, libc::SYNC_FILE_RANGE_WRITE)
     };
+}
+
+/// Waits for writes that are under way, and fails if any has failed since the last sync.
+pub fn wait_for_writeback(fd: impl AsFd) -> Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: takes integers only.
+    checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, 0, flags) }).map(drop)
 }
 
 /// A path that leads to the very file that `fd` is open on, whatever has been renamed or mounted.

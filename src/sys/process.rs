@@ -1,5 +1,7 @@
 //! Facts about processes and their limits, from `/proc` and the cgroup.
 
+use std::time::Duration;
+
 use rustix::process::{Resource, Signal, getrlimit};
 
 fn field(pid: u32, name: &str) -> Option<String> {
@@ -88,6 +90,33 @@ pub fn has_supplementary_group(pid: u32, gid: u32) -> bool {
 /// How many CPUs this process's affinity and cgroup allow.
 pub fn cpus() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// For how long the CPUs that this process may use have been idle, in all.
+pub fn idle_time() -> Option<Duration> {
+    let allowed = rustix::thread::sched_getaffinity(None).ok()?;
+    let ticks_of = |line: &str| {
+        let mut fields = line.strip_prefix("cpu")?.split(' ');
+        let cpu =
+            fields.next()?.parse().ok().filter(|cpu| *cpu < rustix::thread::CpuSet::MAX_CPU)?;
+        // Idle, and waiting for a disk.
+        let idle = fields.skip(3).take(2).map(|ticks| ticks.parse::<u64>().ok());
+        idle.sum::<Option<u64>>().filter(|_| allowed.is_set(cpu))
+    };
+    let ticks: u64 = std::fs::read_to_string("/proc/stat").ok()?.lines().filter_map(ticks_of).sum();
+    // They are hundredths of a second on every architecture that floatfs runs on.
+    (ticks > 0).then(|| Duration::from_millis(10 * ticks))
+}
+
+pub fn thread_cpu_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    time.try_into().unwrap_or_default()
+}
+
+pub fn machine_memory() -> u64 {
+    let info = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let total = info.strip_prefix("MemTotal:").and_then(|rest| rest.split_whitespace().next());
+    total.and_then(|kib| kib.parse::<u64>().ok()).unwrap_or(0) << 10
 }
 
 /// The tightest limit on this process's memory, if there is one.

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use rustix::fs::{Mode, OFlags};
 
-use crate::store::{ChunkReader, Form};
+use crate::store::{Form, PageReader};
 use crate::sys::descriptors::{self, Descriptor};
 use crate::sys::mounts;
 use crate::sys::process::Process;
@@ -145,7 +145,7 @@ fn needs_mount(fd: &Descriptor, flags: OFlags, store: &Path) -> bool {
         return metadata.is_dir();
     }
     let is_stored = || {
-        let reader = File::open(fd.link()).ok().and_then(|file| ChunkReader::of_file(file).ok());
+        let reader = File::open(fd.link()).ok().and_then(|file| PageReader::of_file(file).ok());
         reader
             .is_some_and(|mut it| !matches!(it.container.form(), Form::Plain { marked: false, .. }))
     };

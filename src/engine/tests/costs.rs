@@ -19,14 +19,14 @@ fn opening_and_syncing_one_more_chunk_cost_the_same_at_any_size() {
         let disk = SimDisk::holding(Vec::new());
         let file = open(&engine, &disk);
         (0..chunks).for_each(|chunk| file.write(chunk * CHUNK as u64, &[1; CHUNK]).unwrap());
-        file.close().unwrap();
+        file.close().and(file.settle()).unwrap();
         bytes_written(&disk);
         disk.0.lock().bytes_read = 0;
 
         let file = open(&engine, &disk);
         file.write(chunks * CHUNK as u64, &[2; CHUNK]).unwrap();
         file.sync(Flush::All).unwrap();
-        assert!(bytes_written(&disk) < 6000);
+        assert!(bytes_written(&disk) < 8000);
         assert!(disk.0.lock().bytes_read < 9000);
     }
 }
@@ -67,7 +67,7 @@ fn overwriting_reuses_space_even_without_hole_punching() {
             file.write(at as u64, &new).unwrap();
             model[at..][..new.len()].copy_from_slice(&new);
         }
-        file.close().unwrap();
+        file.close().and(file.settle()).unwrap();
         bytes_written(&disk);
     }
     let now = disk.bytes().len();

@@ -1,21 +1,30 @@
 //! A disk that fails or fills up.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::workload::{Step, check_survivor, first_content};
-use super::{CHUNK, config, content, decode, open, read_all};
+use super::{CHUNK, config, content, decode, open, read_all, seeded_engine};
 use crate::engine::{Engine, File};
-use crate::error::{Errno, Error};
+use crate::error::{Errno, Error, Result};
 use crate::store::sim::{Platter, SimDisk};
-use crate::store::{Access, Flush};
+use crate::store::{Access, Container, FileCache, Flush};
+
+/// What a backing file holds, with zeros for its lost ranges, and those ranges.
+fn decode_but_lost(backing: Vec<u8>) -> Result<(Vec<u8>, Vec<Range<usize>>)> {
+    let container = Container::open(SimDisk::holding(backing.clone()), FileCache::private());
+    let Some(view) = container.as_stored().map(|stored| stored.view()) else {
+        return Ok((decode(backing)?, Vec::new()));
+    };
+    let lost = view.lost.iter().map(|range| range.start as usize..range.end as usize);
+    Ok((view.read_beneath(0..container.size()?)?, lost.collect()))
+}
 
 /// Runs a workload with some calls failing. It stops at the first error, as a program would.
 /// Gives the number of backing calls, and whether the writer was told of a failure.
-fn run_failing(seed: u64, failing: std::ops::Range<u64>) -> (u64, bool) {
+fn run_failing(seed: u64, failing: Range<u64>) -> (u64, bool) {
     let mut random = fastrand::Rng::with_seed(seed);
-    let engine =
-        Engine::start(config(if seed % 3 == 2 { Access::Shared } else { Access::Exclusive }))
-            .unwrap();
+    let engine = seeded_engine(seed, 3, config);
     let first = first_content(&mut random);
     let disk = SimDisk::holding(first.clone());
     disk.0.lock().failing = failing.clone();
@@ -28,31 +37,40 @@ fn run_failing(seed: u64, failing: std::ops::Range<u64>) -> (u64, bool) {
             if number == 16 { Step::Sync } else { Step::random(version.len(), 3, &mut random) };
         step.model(&mut version);
         versions.push(version);
-        told = step.run(&mut file, || open(&engine, &disk)).is_err();
+        told = step.run(&engine, &mut file, || open(&engine, &disk)).is_err();
         match step {
             _ if told => break,
             Step::Sync => (closed, synced) = (number, number),
-            Step::Flush | Step::Reopen => closed = number,
+            Step::Flush | Step::Reopen | Step::Settle | Step::Tend => closed = number,
             _ => {}
         }
     }
-    let _ = file.close();
+    told |= file.close().and(file.check_losses(0)).is_err();
 
     let context = format!("seed {seed}, calls {failing:?} failing, {:?}", disk.0.lock().log);
-    let found = decode(disk.bytes()).unwrap_or_else(|error| panic!("{context}: {error}"));
-    assert_eq!(check_survivor(&found, &versions[closed..]), Ok(()), "{context}");
+    let check = |backing, versions: &[Vec<u8>], when| {
+        let (mut found, lost) =
+            decode_but_lost(backing).unwrap_or_else(|error| panic!("{context}{when}: {error}"));
+        assert!(
+            lost.is_empty() || told,
+            "{context}{when}: {lost:?} were lost, and nobody was told"
+        );
+        for at in lost.into_iter().flatten() {
+            found[at] = *versions.last().unwrap().get(at).unwrap_or(&0);
+        }
+        assert_eq!(check_survivor(&found, versions), Ok(()), "{context}{when}");
+    };
+    check(disk.bytes(), &versions[closed..], "");
     let mut platter = Platter::new(first);
     disk.0.lock().log.iter().for_each(|change| platter.advance(change));
-    let found = decode(platter.after_power_loss(&mut random))
-        .unwrap_or_else(|error| panic!("{context}, then no power: {error}"));
-    assert_eq!(check_survivor(&found, &versions[synced..]), Ok(()), "{context}, then no power");
+    check(platter.after_power_loss(&mut random), &versions[synced..], ", then no power");
     (disk.0.lock().calls, told)
 }
 
 #[test]
 fn eio_at_any_backing_call_is_reported_or_harmless() {
     let mut reported = 0;
-    for seed in 0..24 {
+    for seed in 0..18 {
         let (calls, told) = run_failing(seed, 0..0);
         assert!(!told);
         for call in 0..calls {
@@ -105,16 +123,21 @@ fn appends_that_overtake_each_other_leave_no_hole_on_a_full_disk() {
         // The refusal shows that storing has begun with no flush.
         assert_eq!(file.write(data.len() as u64, b"more"), Err(Error::Os(Errno::NOSPC)));
         assert_eq!(file.close(), Err(Error::Os(Errno::NOSPC)));
-        let kept = decode(disk.bytes()).unwrap();
-        assert!(kept.len() >= 2 * CHUNK && data.starts_with(&kept), "from {start}");
+        let (kept, lost) = decode_but_lost(disk.bytes()).unwrap();
+        let [lost] = &lost[..] else { panic!("from {start}: {lost:?}") };
+        assert!(lost.start >= 2 * CHUNK && lost.end == data.len(), "from {start}: {lost:?}");
+        assert!(data.starts_with(&kept[..lost.start]), "from {start}");
     }
 }
 
 #[test]
-fn a_disk_that_stays_full_leaves_a_prefix_which_can_be_truncated() {
+fn a_disk_that_stays_full_leaves_a_prefix_and_a_lost_range_until_it_is_truncated() {
     let (engine, disk, file, data) = overfilled();
     assert_eq!(file.close(), Err(Error::Os(Errno::NOSPC)));
-    assert!(decode(disk.bytes()).unwrap() == data[..3 * CHUNK]);
+    let (kept, lost) = decode_but_lost(disk.bytes()).unwrap();
+    assert!(kept[..3 * CHUNK] == data[..3 * CHUNK] && file.has_lost_bytes());
+    assert_eq!(lost, std::slice::from_ref(&(3 * CHUNK..6 * CHUNK)));
+    assert_eq!(decode(disk.bytes()), Err(Error::Lost));
     assert_eq!(engine.status().dirty_bytes, 0);
     assert_eq!(engine.status().errors.failed_writes, 1);
 

@@ -2,17 +2,19 @@
 
 mod costs;
 mod faults;
+mod frames;
 mod model;
 mod power_loss;
+mod two_speeds;
 mod workload;
 
 use std::sync::Arc;
 
-use super::{Config, Cursor, Engine, File};
+use super::{Config, Cursor, Engine, File, Urgency};
 use crate::error::Result;
 use crate::select::{Effort, GpuMode, Settings};
 use crate::store::sim::SimDisk;
-use crate::store::{Access, ChunkReader, ChunkSize, Disk};
+use crate::store::{Access, ChunkSize, Disk, PageReader};
 
 const CHUNK: usize = 64 << 10;
 
@@ -20,6 +22,28 @@ const CHUNK: usize = 64 << 10;
 fn config(access: Access) -> Config {
     let settings = Settings { effort: Effort::Fast, codec: Some("zstd"), gpu: GpuMode::Off };
     Config { access, chunk_size: ChunkSize::MIN, ..Config::new(settings, Some(0)) }
+}
+
+/// Half of the seeds rush, and so need the codecs to be chosen. One in `shared` is of a shared mount.
+fn seeded_engine(seed: u64, shared: u64, base: fn(Access) -> Config) -> Engine {
+    let mut config =
+        base(if seed % shared == shared - 1 { Access::Shared } else { Access::Exclusive });
+    let rushes = (seed / shared).is_multiple_of(2);
+    config.settings.codec.take_if(|_| rushes);
+    let engine = Engine::start(config).unwrap();
+    engine.allow_rushing(rushes);
+    engine
+}
+
+fn tend(engine: &Engine, file: &Arc<File>) {
+    engine.tend(std::slice::from_ref(file), &|| Urgency::Now);
+}
+
+/// A smooth field of floats, which the effort compresses much better than the quick path.
+fn field(len: usize, seed: u64) -> Vec<u8> {
+    let value =
+        |at: usize| ((at as f64 / 900.0 + seed as f64).sin() * 50.0 + at as f64 / 7e4) as f32;
+    (0..len.div_ceil(4)).flat_map(|at| value(at).to_le_bytes()).take(len).collect()
 }
 
 fn open(engine: &Engine, disk: &Arc<impl Disk + 'static>) -> Arc<File> {
@@ -41,7 +65,7 @@ fn read_all(file: &Arc<File>) -> Result<Vec<u8>> {
 
 /// What a backing file with these bytes holds.
 fn decode(backing: Vec<u8>) -> Result<Vec<u8>> {
-    let mut reader = ChunkReader::open(SimDisk::holding(backing))?;
+    let mut reader = PageReader::open(SimDisk::holding(backing))?;
     let mut bytes = vec![0; reader.container.size()? as usize];
     reader.read(&mut bytes, 0).map(|_| bytes)
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::workload::{Step, first_content, stored_file};
-use super::{CHUNK, config, content, decode, open, read_all};
+use super::{CHUNK, config, content, decode, open, read_all, seeded_engine};
 use crate::engine::{Config, Cursor, Engine};
 use crate::store::sim::SimDisk;
 use crate::store::{Access, ChunkSize, FileDisk, Seek};
@@ -16,9 +16,7 @@ fn threaded(access: Access) -> Config {
 fn random_calls_match_the_model() {
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let engine =
-            Engine::start(threaded(if seed % 4 == 0 { Access::Shared } else { Access::Exclusive }))
-                .unwrap();
+        let engine = seeded_engine(seed, 4, threaded);
         let mut model = first_content(&mut random);
         let disk = SimDisk::holding(model.clone());
         let (mut file, cursor) = (open(&engine, &disk), Cursor::default());
@@ -27,7 +25,7 @@ fn random_calls_match_the_model() {
         for number in 0..200 {
             let step = Step::random(model.len(), chunks, &mut random);
             step.model(&mut model);
-            step.run(&mut file, || open(&engine, &disk)).unwrap();
+            step.run(&engine, &mut file, || open(&engine, &disk)).unwrap();
             assert_eq!(file.size(), Ok(model.len() as u64), "seed {seed}, step {number}");
 
             let from = random.usize(..=model.len());
@@ -58,7 +56,7 @@ fn copies_match_the_model_aligned_or_not() {
             Step::Reopen => {}
             step => {
                 step.model(&mut models[from]);
-                step.run(&mut files[from], || unreachable!()).unwrap();
+                step.run(&engine, &mut files[from], || unreachable!()).unwrap();
             }
         }
         let mut place = || random.usize(..6) * CHUNK + [0, 0, 0, 77][random.usize(..4)];
@@ -88,7 +86,7 @@ fn a_stored_files_bytes_are_never_taken_for_a_header() {
                 let step = Step::Write(at, inner[at..len.min(at + step)].into());
                 let mut file = open(&engine, &disk);
                 step.model(&mut model);
-                step.run(&mut file, || unreachable!()).unwrap();
+                step.run(&engine, &mut file, || unreachable!()).unwrap();
                 file.close().unwrap();
                 assert!(decode(disk.bytes()).unwrap() == model);
             }
@@ -110,6 +108,7 @@ fn mounts_with_different_chunk_sizes_write_one_file_at_once() {
                     ..threaded(Access::Shared)
                 };
                 let engine = Engine::start(config).unwrap();
+                engine.allow_rushing(node > 0);
                 let file = open(&engine, &Arc::new(FileDisk::writing(path.reopen().unwrap())));
                 for (number, stripe) in data.chunks(STRIPE).enumerate().skip(node).step_by(3) {
                     let at = (number * STRIPE) as u64;
@@ -120,8 +119,49 @@ fn mounts_with_different_chunk_sizes_write_one_file_at_once() {
                     assert!(*file.read(at, STRIPE, &Cursor::default()).unwrap() == *stripe);
                 }
                 file.close().unwrap();
+                super::tend(&engine, &file);
             });
         }
     });
     assert!(decode(std::fs::read(&path).unwrap()).unwrap() == data);
+}
+
+/// Each call is flushed, as `close` would, and the next may come from the other mount, which
+/// remembers an older size and index. Meanwhile both work off their backlogs.
+#[test]
+fn two_mounts_that_take_turns_at_every_kind_of_call_match_the_model() {
+    for seed in 0..12 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let paths = [0, 1].map(|_| tempfile::NamedTempFile::new_in("/dev/shm").unwrap());
+        let engines = [0, 1].map(|mount| seeded_engine(seed / (1 + mount), 1, threaded));
+        let open_file = |engine: &Engine, number: usize| {
+            let disk = FileDisk::writing(paths[number].reopen().unwrap());
+            engine.open(Arc::new(disk), number as u64, "test".into())
+        };
+        let mut files = engines.each_ref().map(|engine| [0, 1].map(|it| open_file(engine, it)));
+        let mut models = [Vec::new(), Vec::new()];
+        for number in 0..250 {
+            let (mount, to) = (random.usize(..2), random.usize(..2));
+            let (engine, files) = (&engines[mount], &mut files[mount]);
+            if random.u8(..4) == 0 {
+                let mut place = || random.usize(..5) * CHUNK + [0, 0, 0, 77][random.usize(..4)];
+                let (source, target, len) = (place(), place(), place());
+                let bytes: Vec<u8> =
+                    models[1 - to].iter().skip(source).take(len).copied().collect();
+                let copied =
+                    files[to].copy_from(&files[1 - to], source as u64, target as u64, len as u64);
+                assert_eq!(copied, Ok(bytes.len() as u64), "seed {seed}, step {number}");
+                if !bytes.is_empty() {
+                    Step::Write(target, bytes).model(&mut models[to]);
+                }
+            } else {
+                let step = Step::random(models[to].len(), 5, &mut random);
+                step.model(&mut models[to]);
+                step.run(engine, &mut files[to], || open_file(engine, to)).unwrap();
+            }
+            files[to].flush().unwrap();
+            let found = decode(std::fs::read(&paths[to]).unwrap()).unwrap();
+            assert!(found == models[to], "seed {seed}, step {number}");
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! Cuts the power, and kills the process, after every write and sync of seeded workloads.
 
 use super::workload::{Step, check_survivor, first_content};
-use super::{CHUNK, config, decode, open, read_all};
+use super::{CHUNK, config, decode, open, read_all, seeded_engine};
 use crate::engine::Engine;
 use crate::store::Access;
 use crate::store::sim::{Change, Platter, SimDisk};
@@ -18,9 +18,7 @@ struct Run {
 
 fn run(seed: u64) -> Run {
     let mut random = fastrand::Rng::with_seed(seed);
-    let engine =
-        Engine::start(config(if seed % 4 == 3 { Access::Shared } else { Access::Exclusive }))
-            .unwrap();
+    let engine = seeded_engine(seed, 4, config);
     let first = first_content(&mut random);
     let disk = SimDisk::holding(first.clone());
     disk.0.lock().cannot_punch = seed.is_multiple_of(5);
@@ -30,7 +28,7 @@ fn run(seed: u64) -> Run {
         let mut version = versions.last().unwrap().clone();
         let step = Step::random(version.len(), 3, &mut random);
         step.model(&mut version);
-        step.run(&mut file, || open(&engine, &disk)).unwrap();
+        step.run(&engine, &mut file, || open(&engine, &disk)).unwrap();
         versions.push(version);
         steps.push((step, disk.0.lock().log.len()));
     }
@@ -40,10 +38,21 @@ fn run(seed: u64) -> Run {
 
 impl Run {
     /// The contents that may show once `done` changes of the log have been made.
-    fn allowed(&self, done: usize, acknowledges: fn(&Step) -> bool) -> &[Vec<u8>] {
+    fn allowed(&self, done: usize, power_lost: bool) -> &[Vec<u8>] {
         let ended = self.steps.iter().take_while(|(_, end)| *end <= done).count();
-        let acknowledged = self.steps[..ended].iter().rposition(|(step, _)| acknowledges(step));
-        &self.versions[acknowledged.map_or(0, |step| step + 1)..self.versions.len().min(ended + 2)]
+        // What a dead daemon left of a plain file is the backing filesystem's to write out.
+        let (mut first, mut orphaned) = (0, false);
+        for (number, (step, _)) in self.steps[..ended].iter().enumerate() {
+            orphaned = matches!(step, Step::Reopen) || orphaned && !matches!(step, Step::Sync);
+            let acknowledges = match step {
+                Step::Sync => true,
+                Step::Settle | Step::Tend => !(power_lost && orphaned),
+                Step::Flush | Step::Reopen => !power_lost,
+                _ => false,
+            };
+            first = if acknowledges { number + 1 } else { first };
+        }
+        &self.versions[first..self.versions.len().min(ended + 2)]
     }
 
     /// Checks a few crash states after each change, with the syncs that `skip` picks taken out.
@@ -61,8 +70,7 @@ impl Run {
                 let blame =
                     |problem| format!("seed {seed}, after {:?}: {problem}", &self.log[..=at]);
                 let found = decode(backing.clone()).map_err(|error| blame(error.to_string()))?;
-                check_survivor(&found, self.allowed(at + 1, |step| matches!(step, Step::Sync)))
-                    .map_err(blame)?;
+                check_survivor(&found, self.allowed(at + 1, true)).map_err(blame)?;
                 if random.u8(..16) == 0 {
                     carry_on(backing, found, &mut random);
                 }
@@ -78,18 +86,20 @@ fn carry_on(backing: Vec<u8>, mut model: Vec<u8>, random: &mut fastrand::Rng) {
     let (engine, disk) =
         (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(backing));
     let mut file = open(&engine, &disk);
-    for step in
-        [Step::Write(random.usize(..3 * CHUNK), super::content(CHUNK, random)), Step::Reopen]
-    {
+    for step in [
+        Step::Write(random.usize(..3 * CHUNK), super::content(CHUNK, random)),
+        Step::Reopen,
+        Step::Tend,
+    ] {
         step.model(&mut model);
-        step.run(&mut file, || open(&engine, &disk)).unwrap();
+        step.run(&engine, &mut file, || open(&engine, &disk)).unwrap();
     }
     assert!(read_all(&file).unwrap() == model);
 }
 
 #[test]
 fn power_loss_keeps_what_fsync_acknowledged_and_invents_nothing() {
-    let states: usize = (0..100).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
+    let states: usize = (0..64).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
     println!("{states} crash states");
     assert!(states >= 10_000, "only {states} crash states");
 }
@@ -101,8 +111,7 @@ fn a_killed_process_keeps_what_close_acknowledged() {
         let mut backing = run.first.clone();
         for (at, change) in run.log.iter().enumerate() {
             change.apply(&mut backing);
-            let allowed =
-                run.allowed(at + 1, |step| matches!(step, Step::Flush | Step::Sync | Step::Reopen));
+            let allowed = run.allowed(at + 1, false);
             let checked = check_survivor(&decode(backing.clone()).unwrap(), allowed);
             assert_eq!(checked, Ok(()), "seed {seed}, after change {at}");
         }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{CHUNK, config, content, open};
+use super::{CHUNK, config, content, open, tend};
 use crate::engine::{Engine, File};
 use crate::error::Result;
 use crate::store::sim::SimDisk;
@@ -16,7 +16,12 @@ pub enum Step {
     Punch(Range<usize>),
     Flush,
     Sync,
+    /// As after the daemon's death.
     Reopen,
+    /// A round of the flusher.
+    Settle,
+    /// The last writer leaves, and the backlog is worked off.
+    Tend,
 }
 
 /// The start of a stored file, which a user may write like any other bytes.
@@ -25,7 +30,7 @@ pub fn stored_file() -> Vec<u8> {
         (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(Vec::new()));
     let file = open(&engine, &disk);
     file.write(0, &[7; CHUNK]).unwrap();
-    file.close().unwrap();
+    file.sync(Flush::Data).unwrap();
     disk.bytes()
 }
 
@@ -43,7 +48,7 @@ impl Step {
             [anywhere, anywhere / CHUNK * CHUNK, size.min(chunks * CHUNK), 0][random.usize(..4)];
         let len = [random.usize(1..200), random.usize(1..9000), CHUNK, random.usize(1..2 * CHUNK)]
             [random.usize(..4)];
-        match random.u8(..40) {
+        match random.u8(..46) {
             0..18 => Self::Write(offset, content(len, random)),
             18 => Self::Write(offset, vec![0; len]),
             19 => Self::Write(0, stored_file()),
@@ -53,7 +58,9 @@ impl Step {
             25..27 => Self::Punch(offset..offset + len),
             27..31 => Self::Flush,
             31..37 => Self::Sync,
-            _ => Self::Reopen,
+            37..40 => Self::Reopen,
+            40..42 => Self::Settle,
+            _ => Self::Tend,
         }
     }
 
@@ -68,12 +75,17 @@ impl Step {
             Self::Punch(range) => {
                 bytes.iter_mut().take(range.end).skip(range.start).for_each(|byte| *byte = 0)
             }
-            Self::Flush | Self::Sync | Self::Reopen => {}
+            Self::Flush | Self::Sync | Self::Reopen | Self::Settle | Self::Tend => {}
         }
     }
 
     /// Makes the call as a handle would that was opened with `file`.
-    pub fn run(&self, file: &mut Arc<File>, reopen: impl FnOnce() -> Arc<File>) -> Result<()> {
+    pub fn run(
+        &self,
+        engine: &Engine,
+        file: &mut Arc<File>,
+        reopen: impl FnOnce() -> Arc<File>,
+    ) -> Result<()> {
         match self {
             Self::Write(at, new) => file.write(*at as u64, new),
             Self::SetSize(size) => file.set_size(*size as u64),
@@ -83,8 +95,15 @@ impl Step {
             Self::Sync => file.sync(Flush::Data).and_then(|()| file.check_losses(0)),
             Self::Reopen => {
                 let closed = file.close().and_then(|()| file.check_losses(0));
+                file.discard();
                 *file = reopen();
                 closed
+            }
+            Self::Settle => file.settle().and_then(|()| file.check_losses(0)),
+            Self::Tend => {
+                file.close()?;
+                tend(engine, file);
+                file.check_losses(0)
             }
         }
     }

@@ -1,0 +1,107 @@
+//! The calls with which a program asks for what it has written to be kept.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::File;
+use crate::error::{Error, Result};
+use crate::select::Pace;
+use crate::store::Flush;
+
+/// The kernel lets go of a deleted file a moment after `rm` returns.
+const SECOND_CHANCE: Duration = Duration::from_millis(50);
+
+impl File {
+    /// Stores and commits everything written so far: it then survives the process being killed.
+    pub fn flush(self: &Arc<Self>) -> Result<()> {
+        self.drain_patiently()?;
+        self.commit_if_needed()
+    }
+
+    pub(super) fn commit_if_needed(self: &Arc<Self>) -> Result<()> {
+        // Only a file with a writer has changes, and that one must not leave meanwhile.
+        let _committing = self.committing.lock();
+        if self.state.lock().uncommitted { self.commit(None, |_| Ok(())) } else { Ok(()) }
+    }
+
+    /// Like [`Self::flush`], and it then survives power loss too.
+    pub fn sync(self: &Arc<Self>, what: Flush) -> Result<()> {
+        self.drain_patiently()?;
+        let committing = self.committing.lock();
+        if self.state.lock().uncommitted {
+            return self.commit(Some(what), |_| Ok(()));
+        }
+        drop(committing);
+        match self.step(|container| container.sync(what)) {
+            // The caller may be a reader, beside another mount's writer.
+            Err(Error::InUse) => self.container.lock().backing().sync(what),
+            synced => synced,
+        }
+    }
+
+    /// Like [`Self::sync`], and costs nothing if all is on the disk.
+    pub fn secure(self: &Arc<Self>, what: Flush) -> Result<()> {
+        let is_synced = self.container.lock().backing().is_synced();
+        if is_synced && !self.state.lock().uncommitted { Ok(()) } else { self.sync(what) }
+    }
+
+    /// A full disk gets a second chance, with the space that a sync gives back.
+    fn drain_patiently(self: &Arc<Self>) -> Result<()> {
+        match self.drain() {
+            Err(error) if error.is_no_space() && self.core.config.workers > 0 => {
+                let _ = self.commit_if_needed();
+                self.core.flusher.sync(std::slice::from_ref(self));
+                std::thread::sleep(SECOND_CHANCE);
+                self.drain()
+            }
+            other => other,
+        }
+    }
+
+    /// The last flush. What the disk still refuses is given up, and reads as lost from then on.
+    pub fn close(self: &Arc<Self>) -> Result<()> {
+        let flushed = self.flush().inspect_err(|error| self.give_up(*error));
+        for pace in [Pace::Quick, Pace::Full] {
+            *self.memory(pace).lock() = Default::default();
+        }
+        self.state.lock().closed = true;
+        self.core.flusher.release(self);
+        flushed
+    }
+
+    fn give_up(self: &Arc<Self>, error: Error) {
+        let mut state = self.state.lock();
+        let mut ranges: Vec<_> = state.unsealed.values().flat_map(|it| it.written()).collect();
+        let queued = state.queue.iter_mut().filter_map(|slot| slot.dirty.take());
+        queued.for_each(|dirty| ranges.extend(dirty.written()));
+        state.grow_to = 0;
+        state.unsealed.clear();
+        drop(state);
+        self.lose(error, ranges);
+        if self.flush().is_err() {
+            let mut container = self.container.lock();
+            let mut state = self.state.lock();
+            state.front += state.queue.len() as u64;
+            state.queue.clear();
+            (state.stalled, state.uncommitted, state.times) = (None, false, None);
+            drop(state);
+            if container.is_changed() {
+                container.give_up(error);
+            }
+            container.take_loss();
+            self.follow(&mut container, true);
+        }
+    }
+
+    /// Syncs until its space is given back and its length is sealed.
+    pub fn settle(self: &Arc<Self>) -> Result<()> {
+        self.flush().map(|()| self.core.flusher.settle(std::slice::from_ref(self)))
+    }
+
+    /// For a file that has no name and no handle left: nothing more needs to reach the disk.
+    pub fn discard(self: &Arc<Self>) {
+        self.state.lock().watched = false;
+        self.core.flusher.remove(self);
+        self.core.frames.forget(self.id);
+    }
+}

@@ -1,0 +1,102 @@
+//! A backing file, and whether what was written to it has reached the disk.
+//!
+//! The kernel tells of a failed write once, to whichever sync comes first. So syncs take turns, and
+//! the failure of one that nobody waited for is kept until the container has heard of it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::disk::{Disk, Flush};
+use crate::error::{Error, Result};
+
+#[derive(Clone)]
+pub struct Backing(Arc<Inner>);
+
+struct Inner {
+    disk: Arc<dyn Disk>,
+    /// Counts changes. Those up to `synced` are on the disk.
+    changes: AtomicU64,
+    synced: AtomicU64,
+    /// Held across a sync.
+    failure: Mutex<Option<Error>>,
+}
+
+/// With fewer files than this, a sync of each is cheaper than one of their whole filesystem.
+const MANY: usize = 8;
+
+impl Backing {
+    pub fn new(disk: Arc<dyn Disk>) -> Self {
+        Self(Arc::new(Inner { disk, changes: 0.into(), synced: 0.into(), failure: None.into() }))
+    }
+
+    /// For calls that change no byte.
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.0.disk
+    }
+
+    pub fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        if bytes.is_empty() { Ok(()) } else { self.count(self.disk().write_at(bytes, offset)) }
+    }
+
+    pub fn set_size(&self, size: u64) -> Result<()> {
+        self.count(self.disk().set_size(size))
+    }
+
+    pub fn punch(&self, range: Range<u64>) -> Result<()> {
+        self.count(self.disk().punch(range))
+    }
+
+    fn count(&self, change: Result<()>) -> Result<()> {
+        self.doubt();
+        change
+    }
+
+    /// Notes that somebody else may have left changes that are not on the disk.
+    pub fn doubt(&self) {
+        self.0.changes.fetch_add(1, SeqCst);
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.0.synced.load(SeqCst) == self.0.changes.load(SeqCst)
+    }
+
+    pub fn sync(&self, what: Flush) -> Result<()> {
+        let mut failure = self.0.failure.lock();
+        failure.take().map_or_else(|| self.run(self.changes(), || self.disk().sync(what)), Err)
+    }
+
+    /// The failure of a [`Self::sync_together`], once.
+    pub fn take_failure(&self) -> Option<Error> {
+        self.0.failure.lock().take()
+    }
+
+    fn changes(&self) -> u64 {
+        self.0.changes.load(SeqCst)
+    }
+
+    fn run(&self, changes: u64, sync: impl FnOnce() -> Result<()>) -> Result<()> {
+        sync().map(|()| _ = self.0.synced.fetch_max(changes, SeqCst))
+    }
+
+    /// Syncs several files, with one flush of the disk where their filesystem can do that.
+    pub fn sync_together(files: &[Self]) {
+        let mut files: Vec<_> =
+            files.iter().map(|file| (file.disk().filesystem(), file.changes(), file)).collect();
+        files.sort_by_key(|(filesystem, ..)| *filesystem);
+        for group in files.chunk_by(|a, b| a.0 == b.0) {
+            let (filesystem, _, first) = group[0];
+            let flushed = filesystem.is_some()
+                && group.len() >= MANY
+                && first.disk().sync_filesystem().is_ok();
+            for (_, changes, file) in group {
+                let mut failure = file.0.failure.lock();
+                let disk = file.disk();
+                let sync = || if flushed { disk.check_writes() } else { disk.sync(Flush::Data) };
+                *failure = failure.or_else(|| file.run(*changes, sync).err());
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The LRU cache of decoded pages, and of the tables and models that they need, bounded in bytes.
+//!
+//! A key names one record by its stamp, so nothing is ever invalidated: old versions age out.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::error::{Result, contain};
+
+/// What the cache spends on an entry besides its value.
+const ENTRY_BYTES: usize = 160;
+/// However small the limit, a page, its record and their sources fit, or each small read of the
+/// page would decode it.
+const MIN_ENTRIES: usize = 8;
+
+/// What is kept of a record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Item {
+    Head,
+    Models,
+    Page(usize),
+}
+
+/// The file, the record's stamp, and the item.
+type Key = (u64, u64, Item);
+/// Whoever comes first makes the value; the others wait for that one.
+type Cell = Arc<OnceLock<Result<Arc<dyn Any + Send + Sync>>>>;
+
+pub struct Cache {
+    limit: usize,
+    entries: Mutex<Entries>,
+    pub counts: Counts,
+}
+
+#[derive(Default)]
+pub struct Counts {
+    /// Pages that a reader found decoded or on their way, and the others.
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+    /// Records that a page was decoded from.
+    pub records: AtomicU64,
+    pub pages: AtomicU64,
+    pub bytes: AtomicU64,
+}
+
+struct Entries {
+    lru: LruCache<Key, (Cell, usize)>,
+    bytes: usize,
+}
+
+/// One file's use of a cache.
+#[derive(Clone)]
+pub struct FileCache {
+    pub(super) all: Arc<Cache>,
+    file: u64,
+}
+
+impl Cache {
+    pub fn new(limit: usize) -> Arc<Self> {
+        let entries = Mutex::new(Entries { lru: LruCache::unbounded(), bytes: 0 });
+        Arc::new(Self { limit, entries, counts: Counts::default() })
+    }
+
+    pub fn used(&self) -> usize {
+        self.entries.lock().bytes
+    }
+
+    /// `file` must differ between files that exist at the same time.
+    pub fn for_file(self: &Arc<Self>, file: u64) -> FileCache {
+        FileCache { all: self.clone(), file }
+    }
+}
+
+impl FileCache {
+    /// For one reader of one file. It holds the pages that the longest chain of references needs.
+    pub fn private() -> Self {
+        Cache::new(32 << 20).for_file(0)
+    }
+
+    /// The item, and whether it was here or on its way. `make` gives it and its size in memory.
+    pub(super) fn get<T: Any + Send + Sync>(
+        &self,
+        stamp: u64,
+        item: Item,
+        make: impl FnOnce() -> Result<(T, usize)>,
+    ) -> Result<(Arc<T>, bool)> {
+        let key = (self.file, stamp, item);
+        let cell = self.all.entries.lock().lru.get_or_insert(key, Default::default).0.clone();
+        let mut made = None;
+        let value = cell.get_or_init(|| {
+            let result = contain(make);
+            made = Some(result.as_ref().ok().map(|(_, bytes)| bytes + ENTRY_BYTES));
+            Ok(Arc::new(result?.0))
+        });
+        made.inspect(|bytes| self.account(key, &cell, *bytes));
+        let value = value.clone()?.downcast().expect("an item has one type");
+        Ok((value, made.is_none()))
+    }
+
+    /// Charges for a value that has been made, or forgets one that could not be.
+    fn account(&self, key: Key, cell: &Cell, bytes: Option<usize>) {
+        let mut freed_after_unlocking = Vec::new();
+        let entries = &mut *self.all.entries.lock();
+        match (entries.lru.peek_mut(&key).filter(|(held, _)| Arc::ptr_eq(held, cell)), bytes) {
+            (Some((_, charged)), Some(bytes)) => {
+                *charged = bytes;
+                entries.bytes += bytes;
+                entries.lru.promote(&key);
+            }
+            (Some(_), None) => drop(entries.lru.pop(&key)),
+            (None, _) => {}
+        }
+        while entries.bytes > self.all.limit
+            && entries.lru.len() > MIN_ENTRIES
+            && let Some((_, (cell, bytes))) = entries.lru.pop_lru()
+        {
+            entries.bytes -= bytes;
+            freed_after_unlocking.push(cell);
+        }
+    }
+
+    pub(super) fn count(&self, counter: impl FnOnce(&Counts) -> &AtomicU64, amount: usize) {
+        counter(&self.all.counts).fetch_add(amount as u64, Relaxed);
+    }
+}

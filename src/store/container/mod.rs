@@ -1,0 +1,298 @@
+//! One file of the store, plain or stored, and its way to the disk.
+//!
+//! Tiny files stay plain, because a header would cost them a block. So do large files that were
+//! there before the mount. A new file that is closed in a hurry is plain too, since a stored one
+//! starts with a sync. It is *young*, and `convert` turns it over later, in place.
+
+mod convert;
+mod edit;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use self::convert::Conversion;
+use super::backing::Backing;
+use super::cache::{Cache, FileCache};
+use super::probe::{self, Probe};
+use super::record::Piece;
+use super::stored::Stored;
+use super::times::{Note, Times};
+use super::{ChunkSize, Disk, Flush, MAX_FILE_SIZE};
+use crate::error::{Errno, Error, Result};
+
+/// Up to this size, compression cannot save enough to pay for a stored file's header.
+pub const TINY: u64 = 16 << 10;
+/// Up to this size a file is stored only if that saves a block. A larger one that was found plain
+/// stays plain.
+pub const SMALL: u64 = 64 << 10;
+/// The largest size that a young file is left plain at.
+pub const YOUNG: u64 = 64 << 20;
+
+/// What the store needs from the layer above to rewrite bytes by itself.
+pub trait Encoder {
+    /// The chunk size for a file that becomes stored.
+    fn chunk_size(&self) -> ChunkSize;
+    /// Whether space may be spent now to save time, and be won back later.
+    fn may_rush(&self) -> bool;
+    /// Compresses the bytes that belong at `offset`.
+    fn encode(&self, offset: u64, bytes: &[u8]) -> Piece;
+}
+
+pub enum Form {
+    /// `marked`: the backing file goes on after `size`, with the work of a conversion.
+    Plain {
+        size: u64,
+        marked: bool,
+    },
+    Stored(Box<Stored>),
+    /// Nothing works but cutting it to length zero.
+    Unreadable(Error),
+}
+
+pub struct Container {
+    backing: Backing,
+    cache: FileCache,
+    form: Form,
+    young: bool,
+    conversion: Option<Conversion>,
+    /// A conversion has ended, and nothing may be written until that is on the disk.
+    turning: bool,
+    times: Option<Times>,
+    /// Set when changes that programs made had to be given up.
+    lost: Option<Error>,
+}
+
+/// The size that a file shows through a mount, and its header's note. Reads no records, unless the
+/// last commit is tentative.
+pub fn logical_size(disk: Arc<dyn Disk>) -> Result<(u64, Option<Note>)> {
+    let container = Container::open(disk, Cache::new(0).for_file(0));
+    Ok((container.size()?, container.note()))
+}
+
+impl Container {
+    /// Never fails: a file that cannot be read reports why at every use.
+    pub fn open(disk: Arc<dyn Disk>, cache: FileCache) -> Self {
+        let (backing, form) = (Backing::new(disk), Form::Unreadable(Errno::IO.into()));
+        let mut container = Self {
+            backing,
+            cache,
+            form,
+            young: false,
+            conversion: None,
+            turning: false,
+            times: None,
+            lost: None,
+        };
+        container.reload();
+        container
+    }
+
+    /// Drops uncommitted changes, and sees what others have committed. False if nothing is new.
+    pub fn reload(&mut self) -> bool {
+        match self.look() {
+            Ok(None) => return false,
+            Ok(Some(form)) => self.form = form,
+            Err(error) => self.form = Form::Unreadable(error),
+        }
+        self.conversion = None;
+        self.show_times(self.times);
+        true
+    }
+
+    /// `None` if nothing is new.
+    fn look(&self) -> Result<Option<Form>> {
+        let mut surprise: Option<Box<Stored>> = None;
+        let mut trusted = false;
+        loop {
+            let header = match (probe::probe(self.backing.disk())?, &self.form) {
+                (Probe::Plain { size, marked }, Form::Plain { size: known, .. })
+                    if marked && size == *known && self.is_conversion_intact()? =>
+                {
+                    return Ok(None);
+                }
+                (Probe::Plain { size, marked }, _) => {
+                    return Ok(Some(Form::Plain { size, marked }));
+                }
+                (Probe::Stored { header, .. }, Form::Stored(known))
+                    if !known.is_changed() && known.is_current(&header)? =>
+                {
+                    return Ok(None);
+                }
+                (Probe::Stored { header, .. }, _) => *header,
+            };
+            match surprise.take() {
+                Some(stored) if stored.header().stamp == header.stamp => {
+                    return Ok(Some(Form::Stored(stored)));
+                }
+                // A writer is at work, so there has been no crash since its last commit.
+                Some(_) => trusted = true,
+                None => {}
+            }
+            let stored = Stored::open(self.backing.clone(), self.cache.clone(), header, trusted)?;
+            if !stored.is_surprising() {
+                return Ok(Some(Form::Stored(Box::new(stored))));
+            }
+            surprise = Some(Box::new(stored));
+        }
+    }
+
+    pub fn form(&self) -> &Form {
+        &self.form
+    }
+
+    pub fn backing(&self) -> &Backing {
+        &self.backing
+    }
+
+    /// The stored file, or `None` for a plain one.
+    pub fn stored(&mut self) -> Result<Option<&mut Stored>> {
+        match &mut self.form {
+            Form::Plain { .. } => Ok(None),
+            Form::Stored(stored) => Ok(Some(stored)),
+            Form::Unreadable(error) => Err(*error),
+        }
+    }
+
+    pub fn as_stored(&self) -> Option<&Stored> {
+        if let Form::Stored(stored) = &self.form { Some(stored) } else { None }
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        match &self.form {
+            Form::Plain { size, .. } => Ok(*size),
+            Form::Stored(stored) => Ok(stored.size()),
+            Form::Unreadable(error) => Err(*error),
+        }
+    }
+
+    pub fn is_changed(&self) -> bool {
+        self.as_stored().is_some_and(Stored::is_changed)
+    }
+
+    /// Whether syncs have nothing left to do for it.
+    pub fn is_settled(&self) -> bool {
+        self.as_stored().map_or(self.backing.is_synced(), Stored::is_settled)
+    }
+
+    /// Whether it is plain for now, and meant to be stored.
+    pub fn is_young(&self) -> bool {
+        self.young && matches!(self.form, Form::Plain { .. })
+    }
+
+    /// For a file that was young when it was last open.
+    pub fn make_young(&mut self) {
+        self.young = true;
+    }
+
+    /// About how many logical bytes wait to be compressed well.
+    pub fn backlog(&self) -> u64 {
+        match &self.form {
+            Form::Plain { size, .. } if self.young && *size > TINY => *size,
+            Form::Stored(stored) => stored.rushed_bytes(),
+            _ => 0,
+        }
+    }
+
+    pub fn note(&self) -> Option<Note> {
+        self.as_stored()?.header().note
+    }
+
+    /// The times that the backing file says it should show.
+    pub fn noted_times(&self) -> Result<Times> {
+        self.backing.disk().times(self.note())
+    }
+
+    /// The times for the notes in the next headers.
+    pub fn show_times(&mut self, times: Option<Times>) {
+        self.times = times;
+        if let Form::Stored(stored) = &mut self.form {
+            stored.times = times;
+        }
+    }
+
+    /// Why changes were given up since the last call, if any were.
+    pub fn take_loss(&mut self) -> Option<Error> {
+        self.lost.take()
+    }
+
+    /// The size up to which the file can grow with its bytes written as they are.
+    pub fn plain_limit(&self, hurried: bool) -> u64 {
+        match self.form {
+            Form::Plain { size, .. } if size > SMALL && !self.young => MAX_FILE_SIZE,
+            Form::Plain { .. } if hurried => YOUNG,
+            Form::Plain { size: 0, .. } => TINY,
+            Form::Plain { .. } => SMALL,
+            _ => 0,
+        }
+    }
+
+    /// Drops uncommitted changes because of `error`, which [`Self::take_loss`] then reports.
+    pub fn give_up(&mut self, error: Error) {
+        self.fall_back(error, false);
+    }
+
+    fn fall_back(&mut self, error: Error, unsynced: bool) {
+        let lost = match &mut self.form {
+            Form::Stored(stored) => (unsynced || stored.is_changed()) && stored.fall_back(unsynced),
+            // A conversion starts on a file that is synced, and changes none of its bytes.
+            _ => self.conversion.take().is_none(),
+        };
+        self.lost = self.lost.or(lost.then_some(error));
+    }
+
+    /// Runs a step after whose failure the disk may lack anything since the last sync. The kernel
+    /// drops pages that it could not write, so a second try would prove nothing.
+    fn or_fall_back(&mut self, step: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        step(self).inspect_err(|error| self.fall_back(*error, true))
+    }
+
+    /// Makes ranges read as lost. Programs have written them, and their bytes are given up.
+    pub fn lose(&mut self, ranges: &[Range<u64>], encoder: &dyn Encoder) -> Result<()> {
+        if self.plain_limit(true) == MAX_FILE_SIZE {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        let stored = self.make_stored(encoder)?;
+        ranges.iter().try_for_each(|range| stored.lose(range.clone()))
+    }
+
+    /// After this the changes survive the process being killed. With `durably` they are on the
+    /// disk, and no reader ever meets a tentative header.
+    pub fn commit(&mut self, durably: Option<Flush>) -> Result<()> {
+        let Some(stored) = self.stored().ok().flatten().filter(|it| it.is_changed()) else {
+            return durably.map_or(Ok(()), |what| self.sync(what));
+        };
+        let durably = durably.or(stored.is_mending().then_some(Flush::Data));
+        let state = stored.write_index()?;
+        match durably {
+            Some(what) => stored.publish_durably(state, what),
+            None => stored.publish(state),
+        }
+        .inspect_err(|error| self.fall_back(*error, true))
+    }
+
+    /// After this what was committed survives power loss. The caller may write to the file.
+    pub fn sync(&mut self, what: Flush) -> Result<()> {
+        if let Some(stored) = self.stored().ok().flatten().filter(|it| it.is_tentative()) {
+            stored.take_over()?;
+        }
+        self.or_fall_back(|it| match &mut it.form {
+            Form::Stored(stored) => stored.sync(what),
+            _ => it.backing.sync(what),
+        })
+    }
+
+    /// Comes before [`Backing::sync_together`], which needs no lock.
+    pub fn before_sync(&mut self) -> Result<()> {
+        if let Some(stored) = self.stored().ok().flatten().filter(|it| !it.is_settled()) {
+            stored.take_over()?;
+            stored.before_sync();
+        }
+        Ok(())
+    }
+
+    /// Comes after it.
+    pub fn after_sync(&mut self) -> Result<()> {
+        self.or_fall_back(|it| it.backing.take_failure().map_or(Ok(()), Err))?;
+        self.stored().ok().flatten().map_or(Ok(()), |stored| stored.after_sync(true))
+    }
+}

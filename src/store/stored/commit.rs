@@ -1,0 +1,262 @@
+//! Commits, and the way from one to the disk. `docs/durability.md` argues each step.
+//!
+//! A commit writes a header at once, beside the last state that is known to be on the disk. A sync
+//! *confirms* it. Later ones let the space that it freed go back, and *seal* the file's length.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::{Stored, Syncing, note_range};
+use crate::error::{Error, Result};
+use crate::store::body::{self, MAX_ADDRESS};
+use crate::store::header::{FORMAT_VERSION, Header, LISTED_EXTENTS, LISTED_LOSSES, State};
+use crate::store::{BLOCK, Backing, Flush};
+
+/// Less free space than this is not worth a system call to give back.
+const WORTH_RELEASING: u64 = 16 << 10;
+
+/// Joins the closest ranges until a header has room for all.
+fn listed(lost: &RangeSet<u64>) -> Vec<Range<u64>> {
+    let mut ranges: Vec<_> = lost.iter().cloned().collect();
+    let mut gaps: Vec<_> = ranges.windows(2).map(|pair| pair[1].start - pair[0].end).collect();
+    gaps.sort_unstable_by(|a, b| b.cmp(a));
+    let widest_joined = gaps.get(LISTED_LOSSES - 1).copied().unwrap_or(0);
+    ranges.dedup_by(|next, last| {
+        let join = next.start - last.end <= widest_joined;
+        last.end = if join { next.end } else { last.end };
+        join
+    });
+    ranges
+}
+
+impl Stored {
+    pub(super) fn backing(&self) -> &Backing {
+        &self.heap.body.0
+    }
+
+    /// Whether so much space waits for a commit that the file would bloat without one.
+    pub fn wants_commit(&self) -> bool {
+        self.heap.space.retired_bytes() > (self.heap.space.live() / 16).max(4 << 20)
+    }
+
+    /// The bytes that a commit and a sync would free.
+    pub fn held_back(&self) -> u64 {
+        self.heap.space.retired_bytes() + self.heap.space.waiting_bytes()
+    }
+
+    /// Whether the last commit still counts only if its records are intact.
+    pub fn is_tentative(&self) -> bool {
+        self.header.next.is_some()
+    }
+
+    /// Whether syncs have nothing left to do for it.
+    pub(in super::super) fn is_settled(&self) -> bool {
+        let finished = self.found || self.header.sealed && self.held_back() == 0;
+        finished && !self.changed && !self.is_tentative() && self.backing().is_synced()
+    }
+
+    /// Whether the next commit mends a lost range. A step back from it would show older bytes.
+    pub(in super::super) fn is_mending(&self) -> bool {
+        let mended = |range: &Range<u64>| self.view.lost.gaps(range).next().is_some();
+        self.header.lost.iter().any(mended)
+    }
+
+    /// Says so in the header, until the next commit.
+    pub fn mark_archived(&mut self) -> Result<()> {
+        self.header.archived = true;
+        self.write_header()
+    }
+
+    pub(super) fn write_header(&mut self) -> Result<()> {
+        self.header.version = FORMAT_VERSION;
+        self.header.stamp = self.heap.stamp();
+        self.header.end = self.heap.space.end();
+        self.header.free = self.heap.space.largest(LISTED_EXTENTS);
+        self.header.note =
+            self.times.and_then(|times| self.backing().disk().note_for_header(times));
+        self.header.write(self.backing())
+    }
+
+    /// The first half of a commit. After a failure it can be called again.
+    pub(in super::super) fn write_index(&mut self) -> Result<State> {
+        let (root, height) = self.view.index.lock().write(&mut self.heap)?;
+        // Damage may have taken chunks out of the count's sight.
+        self.rushed = if root.is_some_and(|root| root.rushed) { self.rushed.max(1) } else { 0 };
+        let (live, length) = (self.heap.space.live(), self.heap.reach);
+        Ok(State {
+            stamp: self.heap.stamp(),
+            size: self.size,
+            live,
+            rushed: self.rushed,
+            length,
+            root,
+            height,
+        })
+    }
+
+    /// What every commit does to the header, and to the space. `held` is the newest stamp that a
+    /// crash may bring back.
+    fn turn_to(&mut self, state: State, held: u64) {
+        self.heap.space.commit(state.stamp, held);
+        (self.heap.committed, self.heap.ceiling, self.changed) = (state.stamp, MAX_ADDRESS, false);
+        let header = &mut self.header;
+        (header.archived, header.sealed, header.foreign) = (false, false, 0);
+        (header.buried, header.lost) = (self.buried, listed(&self.view.lost));
+        self.view.lost = std::sync::Arc::new(header.lost.iter().cloned().collect());
+        self.view.foreign = Default::default();
+        for range in std::mem::take(&mut self.uncommitted) {
+            note_range(&mut self.unsynced, range);
+        }
+    }
+
+    /// The second half of a commit that waits for no disk.
+    pub(in super::super) fn publish(&mut self, state: State) -> Result<()> {
+        let held = self.syncing.as_ref().map_or(self.header.base, |syncing| syncing.state).stamp;
+        self.turn_to(state, held);
+        (self.header.next, self.header.eager) = (Some(state), false);
+        self.write_header()
+    }
+
+    fn turn_to_synced(&mut self, state: State) {
+        self.turn_to(state, u64::MAX);
+        (self.header.base, self.header.next, self.syncing) = (state, None, None);
+        self.unsynced.clear();
+    }
+
+    /// The second half of a commit whose first half has been synced.
+    pub(in super::super) fn publish_synced(&mut self, state: State) -> Result<()> {
+        self.turn_to_synced(state);
+        self.header.eager = true;
+        self.write_header()
+    }
+
+    /// The second half of a commit that is never tentative, and is on the disk when this returns.
+    pub(in super::super) fn publish_durably(
+        &mut self,
+        mut state: State,
+        what: Flush,
+    ) -> Result<()> {
+        self.backing().sync(Flush::Data)?;
+        // A write that failed may have left it shorter than it seems.
+        self.heap.reach = self.heap.reach.min(self.backing().disk().size()?);
+        state.length = self.heap.reach;
+        self.turn_to_synced(state);
+        self.heap.space.outlive(state.stamp);
+        (self.header.eager, self.header.sealed) = (true, self.surplus() < WORTH_RELEASING);
+        self.write_header()?;
+        self.backing().sync(what)?;
+        self.punch_freed();
+        while !self.header.sealed && self.give_back(true)? {
+            self.write_header()?;
+            self.backing().sync(Flush::Data)?;
+        }
+        Ok(())
+    }
+
+    /// Comes before a sync that others may work beside.
+    pub(in super::super) fn before_sync(&mut self) {
+        let mut touched = std::mem::take(&mut self.unsynced);
+        touched.extend(self.syncing.take().into_iter().flat_map(|earlier| earlier.touched));
+        let Header { stamp: header_stamp, base: State { stamp: base_stamp, .. }, .. } = self.header;
+        self.syncing =
+            Some(Syncing { header_stamp, base_stamp, state: self.header.latest(), touched });
+    }
+
+    /// Comes after that sync has succeeded. With `finish` it also gives space back and seals.
+    pub(in super::super) fn after_sync(&mut self, finish: bool) -> Result<()> {
+        let Some(synced) = self.syncing.take() else { return Ok(()) };
+        let length_is_synced = self.backing().is_synced();
+        let waiting = self.heap.space.waiting_bytes();
+        // A header that was written meanwhile may be on the disk, and falls back on the old base.
+        let is_last = synced.header_stamp == self.header.stamp;
+        self.heap.space.outlive(if is_last { synced.state.stamp } else { synced.base_stamp });
+        let mut differs = waiting != self.heap.space.waiting_bytes();
+        if self.header.base.stamp != synced.state.stamp {
+            self.header.base = synced.state;
+            self.header.next.take_if(|next| next.stamp == synced.state.stamp);
+            differs = true;
+        }
+        if finish && !self.found {
+            self.punch_freed();
+            if !self.changed && !self.is_tentative() && self.held_back() == 0 {
+                differs |= self.give_back(length_is_synced)?;
+            }
+        }
+        if differs { self.write_header() } else { Ok(()) }
+    }
+
+    /// After this what was committed survives power loss.
+    pub(in super::super) fn sync(&mut self, what: Flush) -> Result<()> {
+        self.before_sync();
+        self.backing().sync(what)?;
+        self.after_sync(false)
+    }
+
+    fn punch_freed(&mut self) {
+        for extent in self.heap.space.take_freed(WORTH_RELEASING) {
+            self.heap.body.release(extent);
+        }
+    }
+
+    /// The whole blocks at the end of the backing file that nothing uses.
+    fn surplus(&self) -> u64 {
+        let needed = body::length_for(self.heap.space.end());
+        self.heap.reach.next_multiple_of(BLOCK).saturating_sub(needed.next_multiple_of(BLOCK))
+    }
+
+    /// Cuts off the surplus, or else seals the length. Says whether the header has changed.
+    fn give_back(&mut self, length_is_synced: bool) -> Result<bool> {
+        let length = self.backing().disk().size()?;
+        if length > self.heap.reach {
+            // Somebody has appended to it, and whoever reads the header next must see to that.
+            self.found = true;
+            return Ok(false);
+        }
+        self.heap.reach = length;
+        let sealed = self.surplus() == 0 && length_is_synced;
+        if self.surplus() > 0 {
+            let needed = body::length_for(self.heap.space.end());
+            self.backing().set_size(needed)?;
+            self.heap.reach = needed;
+        }
+        let before = (self.header.sealed, self.header.base.length);
+        (self.header.sealed, self.header.base.length) = (sealed, self.heap.reach);
+        Ok(before != (sealed, self.heap.reach))
+    }
+
+    /// Drops what was changed since the last commit, or since the last sync if `unsynced` too. The
+    /// ranges that programs changed meanwhile read as lost. Says whether there are any.
+    pub(in super::super) fn fall_back(&mut self, unsynced: bool) -> bool {
+        let (mut header, mut kept) = (self.header.clone(), std::mem::take(&mut self.unsynced));
+        kept.extend(self.syncing.take().into_iter().flat_map(|syncing| syncing.touched));
+        let mut gone = std::mem::take(&mut self.uncommitted);
+        if unsynced {
+            header.next = None;
+            gone.extend(std::mem::take(&mut kept));
+        }
+        let state = header.next.as_mut().unwrap_or(&mut header.base);
+        let lost_any = !gone.is_empty() || self.size != state.size + header.foreign;
+        if header.foreign == 0 {
+            let end = gone.last().map_or(0, |last| last.end);
+            (state.size, state.length) = (state.size.max(self.size).max(end), self.heap.reach);
+        }
+        gone.extend(header.lost.iter().chain(self.view.lost.iter()).cloned());
+        (header.stamp, header.end) = (self.heap.clock, header.end.max(self.heap.space.end()));
+        (header.lost, header.free, header.sealed) = (listed(&gone), Vec::new(), false);
+        let (backing, cache, times) = (self.backing().clone(), self.view.cache.clone(), self.times);
+        *self = Self { unsynced: kept, times, ..Self::assemble(backing, cache, header) };
+        // What the header does not list is found again before the next change.
+        self.changed = self.write_header().is_err() && self.header.foreign == 0;
+        self.found = !self.changed;
+        lost_any
+    }
+
+    /// Marks ranges as lost, whose bytes a program has written and the file will never get.
+    pub(in super::super) fn lose(&mut self, range: Range<u64>) -> Result<(), Error> {
+        self.begin()?;
+        self.size = self.size.max(range.end);
+        std::sync::Arc::make_mut(&mut self.view.lost).insert(range);
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! A stored file as somebody else left it: perhaps with a commit that never reached the disk whole,
+//! or with bytes that a program appended beneath the mount.
+
+use std::ops::{ControlFlow, Range};
+use std::time::{Duration, SystemTime};
+
+use rangemap::RangeSet;
+
+use super::Stored;
+use crate::error::{Error, Result};
+use crate::store::body::{self, Link};
+use crate::store::header::Header;
+use crate::store::index::{ENTRY_LEN, Entry, Place, Wanted};
+use crate::store::record::{Head, Piece, Record};
+use crate::store::space::Space;
+use crate::store::{Access, Backing, Cache, ChunkNo, FileCache, Flush, Plan, is_zero, scan};
+
+/// A writer leaves this many zeros after a sealed length, which tells its records from an append.
+const FENCE: usize = 16;
+/// Less space than this is never worth a walk of the index.
+const WORTH_A_WALK: u64 = 16 << 10;
+/// A file that was written no later than this after a record was made has had no append since.
+const SAME_MOMENT: Duration = Duration::from_secs(1);
+
+impl Stored {
+    /// Unless the header is `trusted`, a tentative commit counts only if all that it added is intact.
+    pub(in super::super) fn open(
+        backing: Backing,
+        cache: FileCache,
+        mut header: Header,
+        trusted: bool,
+    ) -> Result<Self> {
+        let (mut touched, mut stepped_back) = (RangeSet::new(), false);
+        if header.next.is_some() {
+            backing.doubt();
+            // What a cache holds says nothing of the disk.
+            let candidate =
+                Self::assemble(backing.clone(), Cache::new(0).for_file(0), header.clone());
+            match if trusted { Ok(RangeSet::new()) } else { candidate.check_added() } {
+                Ok(added) => touched = added,
+                Err(Error::Damaged(_)) => (header.next, stepped_back) = (None, true),
+                Err(error) => return Err(error),
+            }
+        } else if header.sealed {
+            let (mut first, length) = ([0; FENCE], header.base.length);
+            backing.disk().read_at(&mut first, length)?;
+            if !is_zero(&first) {
+                header.foreign = backing.disk().size()?.saturating_sub(length);
+            }
+        }
+        Ok(Self { stepped_back, unsynced: touched, ..Self::assemble(backing, cache, header) })
+    }
+
+    /// Checks the nodes and records that are newer than the base, and gives the ranges that they hold.
+    fn check_added(&self) -> Result<RangeSet<u64>> {
+        let (base, mut added, mut from) = (self.header.base, RangeSet::new(), ChunkNo(0));
+        let old = Self::assemble(
+            self.backing().clone(),
+            self.view.cache.clone(),
+            Header { next: None, ..self.header.clone() },
+        );
+        while let Some((run, entry)) = self.view.next(from, Wanted::NewerThan(base.stamp))? {
+            from = run.end;
+            let mut next = entry.link();
+            // Damage that the base has too was carried over.
+            if next.is_none() && old.view.entry(run.start)? != Entry::Damaged {
+                return Err(Error::Damaged("an index entry fails its checksum"));
+            }
+            let mut newer = u64::MAX;
+            while let Some(link) = next.filter(|link| (base.stamp + 1..newer).contains(&link.stamp))
+            {
+                let record = Record::read(&self.view.body, link)?;
+                super::note_range(&mut added, record.read_piece(&self.view.body)?.range);
+                (next, newer) = (record.head.below, link.stamp);
+            }
+        }
+        Ok(added)
+    }
+
+    /// Whether the header says more than was there a moment ago, which a writer may explain.
+    pub(in super::super) fn is_surprising(&self) -> bool {
+        self.stepped_back || self.header.foreign > 0
+    }
+
+    /// Whether this is what a new look at a file with this header would give, or knows more.
+    pub(in super::super) fn is_current(&self, header: &Header) -> Result<bool> {
+        Ok(header.stamp == self.header.stamp && self.backing().disk().size()? <= self.heap.reach)
+    }
+
+    /// Comes before every change.
+    pub(in super::super) fn begin(&mut self) -> Result<()> {
+        self.take_over()?;
+        if !std::mem::replace(&mut self.changed, true) && self.header.sealed {
+            let end = body::address_after(self.header.base.length);
+            self.heap.space.set_aside(end..end + FENCE as u64);
+        }
+        Ok(())
+    }
+
+    /// Comes before this process first writes to the file.
+    pub fn take_over(&mut self) -> Result<()> {
+        if !self.found {
+            return Ok(());
+        }
+        self.stray()?.map_or(Ok(()), |range| self.backing().disk().keep_stray(range))?;
+        self.heap.reach = self.backing().disk().size()?;
+        let foreign = self.view.foreign.clone();
+        if !foreign.range.is_empty() {
+            let [start, end] =
+                [0, self.header.foreign].map(|at| body::address_after(foreign.offset + at));
+            self.heap.space.set_aside(start..end);
+            self.header.sealed = false;
+        } else if self.heap.reach > self.header.latest().length {
+            self.header.sealed = false;
+        }
+        let space = &self.heap.space;
+        let walk =
+            foreign.range.is_empty() && space.unaccounted() > (space.end() / 32).max(WORTH_A_WALK);
+        if walk || self.header.eager || !foreign.range.is_empty() {
+            // After a failed sync the kernel calls the page clean, so it must be written again.
+            self.write_header()?;
+            self.sync(Flush::Data)?;
+        }
+        // With damage in the way, what is in use is unknown, so nothing more is called free.
+        if walk && let Ok(used) = self.used_extents() {
+            self.heap.space = Space::around(self.header.end, &used);
+        }
+        self.found = false;
+        match foreign.range.is_empty() {
+            true => Ok(()),
+            false => self.adopt(foreign.range).inspect_err(|_| _ = self.fall_back(true)),
+        }
+    }
+
+    /// Puts appended bytes in records.
+    fn adopt(&mut self, foreign: Range<u64>) -> Result<()> {
+        let size = self.chunk_size();
+        for (chunk, part) in size.split(foreign) {
+            let (below, from) =
+                match self.plan(chunk, std::slice::from_ref(&part), Access::Exclusive)? {
+                    Plan::Patch(below) => (below, part.start),
+                    Plan::Merge => (None, 0),
+                };
+            let range = size.start(chunk) + from as u64..size.start(chunk) + part.end as u64;
+            self.put(
+                chunk,
+                below,
+                &mut [Piece::raw(range.start, &self.view.read_beneath(range)?)],
+            )?;
+        }
+        let state = self.write_index()?;
+        self.publish_durably(state, Flush::Data)
+    }
+
+    /// Every part of the body that the index leads to.
+    fn used_extents(&self) -> Result<RangeSet<u64>> {
+        let (mut used, mut from) = (RangeSet::new(), ChunkNo(0));
+        while let Some((run, entry)) = self.view.next(from, Wanted::Any)? {
+            let records = self.view.links(run.start, entry)?;
+            let nodes = self.view.index.lock().path(Place::of(run.start))?;
+            used.extend(records.into_iter().chain(nodes).map(Link::extent));
+            from = run.end;
+        }
+        Ok(used)
+    }
+
+    /// The bytes at the end of the backing file that are not floatfs's own, as far as can be told,
+    /// and do not show in the file. A crash before an append leaves such bytes.
+    pub fn stray(&self) -> Result<Option<Range<u64>>> {
+        let (disk, body) = (self.backing().disk(), &self.view.body);
+        let (start, end) = (self.header.latest().length + self.header.foreign, disk.size()?);
+        if start >= end {
+            return Ok(None);
+        }
+        let mut last: Option<Head> = None;
+        let _ = scan::scan(body, body::address_after(start), |head| {
+            last = Some(head);
+            ControlFlow::Continue(())
+        })?;
+        let mut from = start;
+        if let Some(Head { link, .. }) = last {
+            let made = SystemTime::UNIX_EPOCH + Duration::from_nanos(link.stamp);
+            let is_own = Record::read(body, link).and_then(|it| it.read_piece(body)).is_ok()
+                || disk.written_at()? <= made + SAME_MOMENT;
+            from = body::offset_of(if is_own { link.extent().end } else { link.address });
+        }
+        let mut entry = [0; ENTRY_LEN];
+        while from < end {
+            let count = disk.read_at(&mut entry, from)?;
+            match count == ENTRY_LEN && self.may_be_entry(&entry, end) {
+                true => from += ENTRY_LEN as u64,
+                false => break,
+            }
+        }
+        let mut rest = vec![0; 1 << 16];
+        for at in (from..end).step_by(rest.len()) {
+            let count = disk.read_at(&mut rest, at)?;
+            if !is_zero(&rest[..count]) {
+                return Ok(Some(from..end));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether bytes look like an entry of an index node in a file of this length.
+    fn may_be_entry(&self, bytes: &[u8], length: u64) -> bool {
+        const YEARS: u64 = 1 << 58;
+        let is_near =
+            |link: Link| link.address < length && link.stamp.abs_diff(self.header.stamp) < YEARS;
+        match is_zero(&bytes[..Link::BYTES]) {
+            true => !is_zero(bytes),
+            false => Link::decode(bytes).is_ok_and(|link| link.is_some_and(is_near)),
+        }
+    }
+}

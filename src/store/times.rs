@@ -1,0 +1,185 @@
+//! The times that a file shows, kept apart from those that the daemon's own work gives it.
+//!
+//! No call sets a backing file's ctime, and a kill can come before its mtime is put back. So a note
+//! says what both should be. It holds until something else changes the backing file.
+
+use std::ffi::CStr;
+use std::os::fd::AsFd;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::{AtFlags, Statx, StatxFlags, StatxTimestamp, XattrFlags};
+
+use super::{hash, u64_at};
+use crate::sys::fd_path;
+
+/// Short, so that a note fits in the inode.
+const ATTRIBUTE: &CStr = c"user.floatfs.t";
+/// Writing a note moves the ctime too, by a clock that may be a server's.
+const SLACK: Duration = Duration::from_secs(2);
+/// How long a note written before some work holds, whatever that does to the file.
+pub const LEASE: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Times {
+    pub modified: SystemTime,
+    pub changed: SystemTime,
+}
+
+/// How far the daemon's work on a file has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// More changes to the backing file follow.
+    Working,
+    Paused,
+    /// All is on the disk, and the file has this logical size.
+    Settled(u64),
+}
+
+/// Times are in nanoseconds since 1970.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Note {
+    modified: i64,
+    changed: i64,
+    /// A backing file with a later ctime was changed by somebody else.
+    until: i64,
+    digest: u64,
+    size: Option<u64>,
+}
+
+pub fn system_time(time: StatxTimestamp) -> SystemTime {
+    let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(time.tv_sec.unsigned_abs()));
+    (if time.tv_sec < 0 { epoch - whole } else { epoch + whole })
+        + Duration::from_nanos(time.tv_nsec.into())
+}
+
+pub fn nanos(time: SystemTime) -> i128 {
+    match time.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    }
+}
+
+fn from_nanos(nanos: i64) -> SystemTime {
+    let span = Duration::from_nanos(nanos.unsigned_abs());
+    if nanos < 0 { SystemTime::UNIX_EPOCH - span } else { SystemTime::UNIX_EPOCH + span }
+}
+
+/// Of what must stay as it is for a note to hold. Work changes the length and the mtime.
+fn digest(stat: &Statx, at_rest: bool) -> u64 {
+    let fixed = [stat.stx_mode.into(), stat.stx_uid, stat.stx_gid, stat.stx_nlink].map(u64::from);
+    let moving = [stat.stx_size, stat.stx_mtime.tv_sec as u64, stat.stx_mtime.tv_nsec.into()];
+    let words = fixed.iter().chain(moving.iter().filter(|_| at_rest));
+    hash(stat.stx_ino, &words.flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>())
+}
+
+impl Times {
+    pub fn of(stat: &Statx) -> Self {
+        Self { modified: system_time(stat.stx_mtime), changed: system_time(stat.stx_ctime) }
+    }
+
+    /// What a file shows, given its notes, with its logical size if one of them knows that.
+    pub fn shown(
+        stat: &Statx,
+        notes: &[Option<Note>],
+        in_header: Option<Note>,
+    ) -> (Self, Option<u64>) {
+        let own = Self::of(stat);
+        // A header is written before the mtime is put back, and knows nothing of later `utimes`.
+        let in_header = in_header.filter(|note| i128::from(note.modified) == nanos(own.modified));
+        notes
+            .iter()
+            .chain([&in_header])
+            .flatten()
+            .find_map(|note| note.read(stat))
+            .unwrap_or((own, None))
+    }
+
+    pub fn now() -> Self {
+        let now = SystemTime::now();
+        Self { modified: now, changed: now }
+    }
+}
+
+impl Note {
+    /// Without the size.
+    pub const BYTES: usize = 32;
+
+    /// `None` for times that are centuries away.
+    pub fn new(times: Times, stat: &Statx, stage: Stage) -> Option<Self> {
+        let lasts = if stage == Stage::Working { LEASE } else { SLACK };
+        let until = SystemTime::now().max(system_time(stat.stx_ctime)) + lasts;
+        Some(Self {
+            modified: nanos(times.modified).try_into().ok()?,
+            changed: nanos(times.changed).try_into().ok()?,
+            until: nanos(until).try_into().ok()?,
+            digest: digest(stat, stage != Stage::Working),
+            size: if let Stage::Settled(size) = stage { Some(size) } else { None },
+        })
+    }
+
+    /// A file's own note. `get` reads an extended attribute.
+    pub fn fetch(get: impl FnOnce(&CStr, &mut [u8]) -> rustix::io::Result<usize>) -> Option<Self> {
+        let mut value = [0; Self::BYTES + 8];
+        let len = get(ATTRIBUTE, &mut value).ok()?;
+        Self::decode(&value[..len])
+    }
+
+    /// Gives a file a note as an extended attribute, if it takes one. It gets none that
+    /// costs it a block.
+    pub fn attach(fd: impl AsFd, times: Times, stage: Stage) -> bool {
+        let stat =
+            || rustix::fs::statx(&fd, c"", AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS).ok();
+        let attached = stat().and_then(|before| {
+            let value = Self::new(times, &before, stage)?.encode();
+            match rustix::fs::fsetxattr(&fd, ATTRIBUTE, &value, XattrFlags::empty()) {
+                Err(rustix::io::Errno::BADF) => {
+                    rustix::fs::setxattr(fd_path(&fd), ATTRIBUTE, &value, XattrFlags::empty())
+                }
+                set => set,
+            }
+            .ok()?;
+            (stat()?.stx_blocks <= before.stx_blocks).then_some(())
+        });
+        if attached.is_none() {
+            Self::detach(&fd);
+        }
+        attached.is_some()
+    }
+
+    /// Lets a file show its own times again.
+    pub fn detach(fd: impl AsFd) {
+        // It fails if there is none.
+        let _ = rustix::fs::removexattr(fd_path(fd), ATTRIBUTE);
+    }
+
+    /// For a header that is written just now.
+    pub fn for_header(times: Times, stat: &Statx) -> Option<Self> {
+        Some(Self { digest: digest(stat, false), ..Self::new(times, stat, Stage::Paused)? })
+    }
+
+    /// The times and perhaps the logical size, if the note still holds.
+    fn read(&self, stat: &Statx) -> Option<(Times, Option<u64>)> {
+        let holds = nanos(system_time(stat.stx_ctime)) <= self.until.into()
+            && [true, false].iter().any(|at_rest| digest(stat, *at_rest) == self.digest);
+        let times =
+            Times { modified: from_nanos(self.modified), changed: from_nanos(self.changed) };
+        holds.then_some((times, self.size))
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let times = [self.modified, self.changed, self.until].map(|time| time as u64);
+        let words = times.into_iter().chain([self.digest]).chain(self.size);
+        words.flat_map(u64::to_le_bytes).collect()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let time = |at| u64_at(bytes, at) as i64;
+        (bytes.len() >= Self::BYTES && time(16) != 0).then(|| Self {
+            modified: time(0),
+            changed: time(8),
+            until: time(16),
+            digest: u64_at(bytes, 24),
+            size: (bytes.len() >= Self::BYTES + 8).then(|| u64_at(bytes, Self::BYTES)),
+        })
+    }
+}
