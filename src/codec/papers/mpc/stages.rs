@@ -106,15 +106,30 @@ impl<W: Word> RunningSum<W> {
     }
 
     pub fn apply(&self, words: &mut [W]) {
-        dispatch!(self.level, |simd| vector::running_sum(simd, &self.picks, self.lag, words), {
-            for first in 0..self.lag {
-                let mut sum = W::ZERO;
-                for word in words[first..].iter_mut().step_by(self.lag) {
-                    sum = sum.wrapping_add(*word);
-                    *word = sum;
-                }
-            }
-        })
+        #[cfg(target_arch = "x86_64")]
+        if let (1, Some(simd)) = (self.lag, crate::codec::parts::simd::avx2::Avx2::new(self.level))
+        {
+            return simd.run(
+                #[inline(always)]
+                || simd.running_sum(words),
+            );
+        }
+        dispatch!(
+            self.level,
+            |simd| vector::running_sum(simd, &self.picks, self.lag, words),
+            sum_columns(self.lag, words)
+        )
+    }
+}
+
+#[inline(never)]
+fn sum_columns<W: Word>(lag: usize, words: &mut [W]) {
+    for first in 0..lag {
+        let (mut sum, mut at) = (W::ZERO, first);
+        while let Some(word) = words.get_mut(at) {
+            sum = sum.wrapping_add(*word);
+            (*word, at) = (sum, at + lag);
+        }
     }
 }
 
@@ -193,7 +208,10 @@ mod vector {
     #[inline(always)]
     pub fn running_sum<V: Vector, W: Word>(simd: V, picks: &Picks, lag: usize, words: &mut [W]) {
         let lanes = V::BYTES / W::BYTES;
-        if lag <= lanes {
+        // Picks are slow for few lanes, and so is a load that straddles two recent stores.
+        if !lag.is_multiple_of(lanes) && (lag > lanes || lanes < 8) {
+            super::sum_columns(lag, words);
+        } else if lag <= lanes {
             let carry = simd.load(&picks.carry);
             let mut previous = bytemuck::Zeroable::zeroed();
             for words in words.chunks_exact_mut(lanes) {

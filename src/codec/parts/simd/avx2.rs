@@ -29,6 +29,18 @@ const fn rank(mask: usize, lane: usize) -> i32 {
 /// Swaps the middle two of four 64-bit lanes, since packing and unpacking stay within a half.
 const SWAP_MIDDLE: i32 = 0b11_01_10_00;
 
+/// For each of `$gaps` in turn, replaces every two registers that are so far apart.
+macro_rules! in_pairs {
+    ($regs:ident, [$($gap:literal),*], |$pair:ident| $step:expr) => {$(
+        for low in 0..$regs.len() {
+            if low & $gap == 0 {
+                let $pair = [$regs[low], $regs[low | $gap]];
+                [$regs[low], $regs[low | $gap]] = $step;
+            }
+        }
+    )*};
+}
+
 /// Proof that the CPU has `Isa::Avx2`.
 #[derive(Clone, Copy)]
 pub struct Avx2(());
@@ -44,6 +56,65 @@ impl Avx2 {
     pub fn run<R>(self, body: impl FnOnce() -> R) -> R {
         // SAFETY: `self` proves the features.
         unsafe { super::x86::with_avx2(body) }
+    }
+
+    /// Replaces each word by the sum of all up to it. Unlike sums by `pick`, this crosses between
+    /// a register's halves once, and no register waits for that.
+    #[inline(always)]
+    pub fn running_sum<W: Word>(self, words: &mut [W]) {
+        // SAFETY: `self` proves the features.
+        unsafe {
+            let (mut before, upper) = (_mm256_setzero_si256(), _mm256_set_epi64x(-1, -1, 0, 0));
+            for words in words.chunks_exact_mut(32 / W::BYTES) {
+                let mut sums = self.load(words);
+                sums = self.add::<W>(sums, _mm256_slli_si256::<8>(sums));
+                let halves = if W::BYTES == 4 {
+                    sums = self.add::<W>(sums, _mm256_slli_si256::<4>(sums));
+                    _mm256_shuffle_epi32::<0xff>(sums)
+                } else {
+                    _mm256_shuffle_epi32::<0xee>(sums)
+                };
+                let others = _mm256_permute2x128_si256::<1>(halves, halves);
+                sums = self.add::<W>(sums, _mm256_and_si256(others, upper));
+                self.store(self.add::<W>(sums, before), words);
+                before = self.add::<W>(before, self.add::<W>(halves, others));
+            }
+        }
+    }
+
+    /// Swaps the upper of each two runs of `BITS` bits in the first with the lower in the second.
+    #[inline(always)]
+    fn trade_bits<const BITS: i32>(self, [a, b]: [__m256i; 2]) -> [__m256i; 2] {
+        // SAFETY: `self` proves the features.
+        unsafe {
+            let lower = _mm256_set1_epi8((0xff / ((1 << BITS) + 1)) as i8);
+            let differing =
+                _mm256_and_si256(_mm256_xor_si256(_mm256_srli_epi16::<BITS>(a), b), lower);
+            let raised = _mm256_slli_epi16::<BITS>(differing);
+            [_mm256_xor_si256(a, raised), _mm256_xor_si256(b, differing)]
+        }
+    }
+
+    /// Swaps the upper half of the first with the lower half of the second.
+    #[inline(always)]
+    fn trade_halves(self, [a, b]: [__m256i; 2]) -> [__m256i; 2] {
+        // SAFETY: `self` proves the features.
+        unsafe {
+            [_mm256_permute2x128_si256::<0x20>(a, b), _mm256_permute2x128_si256::<0x31>(a, b)]
+        }
+    }
+
+    /// Takes `BYTES` bytes from each in turn, within each half.
+    #[inline(always)]
+    fn interleave<const BYTES: usize>(self, [a, b]: [__m256i; 2]) -> [__m256i; 2] {
+        // SAFETY: `self` proves the features.
+        unsafe {
+            match BYTES {
+                1 => [_mm256_unpacklo_epi8(a, b), _mm256_unpackhi_epi8(a, b)],
+                4 => [_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b)],
+                _ => [_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b)],
+            }
+        }
     }
 
     #[inline(always)]
@@ -121,23 +192,45 @@ impl Vector for Avx2 {
         }
     }
 
+    /// A bit's address is its register, its half, its byte and its place in the byte. Each step
+    /// trades one part of the word's number for one of the bit's, as the comments say.
     #[inline(always)]
     fn transpose_bits<W: Word>(self, group: &mut [W]) {
-        let halves = W::BYTES / 4;
-        let mut planes = [[bytemuck::Zeroable::zeroed(); 8]; 2];
-        for (half, planes) in planes[..halves].iter_mut().enumerate() {
-            *planes = self.split_planes::<W>(bytemuck::cast_slice(&group[32 * half..]));
-        }
-        let out: &mut [i32] = bytemuck::cast_slice_mut(group);
-        for (half, planes) in planes[..halves].iter().enumerate() {
-            for (byte, mut plane) in planes[..W::BYTES].iter().copied().enumerate() {
-                for bit in (0..8).rev() {
-                    // SAFETY: `self` proves the features.
-                    unsafe {
-                        out[(8 * byte + bit) * halves + half] = _mm256_movemask_epi8(plane);
-                        plane = _mm256_add_epi8(plane, plane);
-                    }
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(group);
+        let mut regs: [__m256i; 16] = [bytemuck::Zeroable::zeroed(); 16];
+        let count = W::BYTES * W::BYTES / 4;
+        for at in (0..count).step_by(2) {
+            let pair = [self.load(&bytes[32 * at..]), self.load(&bytes[32 * at + 32..])];
+            [regs[at], regs[at + 1]] = match W::BYTES {
+                // Word bit 2 for bit 2.
+                4 => self.trade_halves(self.trade_bits::<4>(self.trade_halves(pair))),
+                // The same, and word bit 1 for bit 1.
+                _ => {
+                    let pair = self.trade_halves(self.trade_bits::<4>(pair));
+                    self.trade_halves(self.trade_bits::<2>(pair))
                 }
+            };
+        }
+        if W::BYTES == 4 {
+            let mut four = [regs[0], regs[1], regs[2], regs[3]];
+            // Word bits 4 and 3 go into the byte's number, and push out 1 and 0.
+            in_pairs!(four, [2, 1], |pair| self.interleave::<1>(pair));
+            in_pairs!(four, [2], |pair| self.trade_bits::<2>(pair));
+            in_pairs!(four, [1], |pair| self.trade_bits::<1>(pair));
+            // Bits 1 and 0 go in above them, and push out 4 and 3.
+            in_pairs!(four, [2, 1], |pair| self.interleave::<4>(pair));
+            bytes[..128].copy_from_slice(bytemuck::cast_slice(&four));
+            return;
+        }
+        for odd in 0..2 {
+            let mut eight: [__m256i; 8] = std::array::from_fn(|at| regs[2 * at + odd]);
+            // Word bits 5 to 3 go into the byte's number, and push out word bit 0 and bits 5 and 4.
+            in_pairs!(eight, [4, 2, 1], |pair| self.interleave::<1>(pair));
+            in_pairs!(eight, [4], |pair| self.trade_bits::<1>(pair));
+            // Bit 0 goes in above them, and pushes out bit 3.
+            in_pairs!(eight, [4], |pair| self.interleave::<8>(pair));
+            for (at, reg) in eight.into_iter().enumerate() {
+                self.store(reg, &mut bytes[32 * (at % 4 * 4 + at / 4 * 2 + odd)..]);
             }
         }
     }
