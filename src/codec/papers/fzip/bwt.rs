@@ -3,7 +3,8 @@
 //! Suffixes are sorted, a shorter one before a longer one that starts with it, and each is
 //! replaced by the value before it. The whole sequence counts as preceded by its last value.
 
-use super::suffix::suffix_array;
+use libsais::SuffixArrayConstruction;
+
 use crate::codec::parts::word::Word;
 
 /// The inverse rebuilds stretches of this many values side by side, so that their cache misses
@@ -27,6 +28,14 @@ fn sorted<W: Word>(words: impl Iterator<Item = (W, u32)>) -> Vec<(W, u32)> {
     pairs
 }
 
+/// The starts of the suffixes of `text` in order, in linear time. It leaves `text` as it was.
+fn suffix_array(text: &mut [u32]) -> Vec<u32> {
+    let sorter = SuffixArrayConstruction::for_text_mut(bytemuck::cast_slice_mut::<_, i32>(text));
+    let sorted = sorter.in_owned_buffer32().single_threaded().run();
+    let starts = sorted.expect("libsais has small symbols and memory").into_vec();
+    starts.into_iter().map(i32::cast_unsigned).collect()
+}
+
 /// Transforms at least one value.
 pub fn forward<W: Word>(words: Vec<W>) -> Transformed<W> {
     let mut text = vec![0; words.len()];
@@ -37,7 +46,7 @@ pub fn forward<W: Word>(words: Vec<W>) -> Transformed<W> {
         }
         text[at as usize] = alphabet.len() as u32 - 1;
     }
-    let mut ranks = suffix_array(&text, alphabet.len());
+    let mut ranks = suffix_array(&mut text);
     let mut starts = vec![0; text.len().div_ceil(STRETCH)];
     for (row, entry) in (0..).zip(&mut ranks) {
         let suffix = *entry as usize;

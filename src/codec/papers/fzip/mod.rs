@@ -8,7 +8,6 @@
 mod bwt;
 mod coder;
 mod codes;
-mod suffix;
 #[cfg(test)]
 mod tests;
 
