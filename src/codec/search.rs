@@ -24,16 +24,17 @@ pub enum Stage {
     Repeats,
     Entropy,
     Context,
+    Tracking,
     Text,
 }
 
 #[cfg(any(test, feature = "internals"))]
 impl Stage {
-    pub const ALL: [Self; 12] = {
+    pub const ALL: [Self; 13] = {
         use Stage::*;
         [
             Regions, Records, Fill, Lift, Dictionary, Segments, Stencil, Grids, Repeats, Entropy,
-            Context, Text,
+            Context, Tracking, Text,
         ]
     };
 }
@@ -43,18 +44,20 @@ pub struct Search {
     pub depth: Depth,
     /// Whether long regions are cut into pages.
     pub paged: bool,
+    /// Whether the regions must be payloads, to be joined into one.
+    joined: bool,
     disabled: u16,
 }
 
 impl Search {
     pub fn new(depth: Depth) -> Self {
-        Self { depth, paged: TUNINGS[depth as usize].paged, disabled: 0 }
+        Self { depth, paged: TUNINGS[depth as usize].paged, joined: false, disabled: 0 }
     }
 
     /// The same search, with each region in one payload.
     #[must_use]
     pub fn unpaged(self) -> Self {
-        Self { paged: false, ..self }
+        Self { paged: false, joined: true, ..self }
     }
 
     #[must_use]
@@ -68,6 +71,12 @@ impl Search {
         self.without(Stage::Fill).without(Stage::Repeats)
     }
 
+    /// The same stages at another depth, in pages if that has them and this is not held to none.
+    #[must_use]
+    pub fn instead(self, depth: Depth) -> Self {
+        Self { depth, paged: TUNINGS[depth as usize].paged && !self.joined, ..self }
+    }
+
     /// The same search at no more than `depth`.
     #[must_use]
     pub fn at_most(self, depth: Depth) -> Self {
@@ -76,7 +85,7 @@ impl Search {
 
     pub fn uses(self, stage: Stage) -> bool {
         let offered = match stage {
-            Stage::Context => self.tuning().context,
+            Stage::Context | Stage::Tracking => self.tuning().context,
             Stage::Stencil | Stage::Grids => self.tuning().stencils,
             Stage::Text => self.tuning().text,
             _ => true,

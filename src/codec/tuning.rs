@@ -26,9 +26,11 @@ table! {
     paged: bool = [true, true, false];
     /// The places in 64 KiB at which a page may end.
     places_per_page: usize = [4, 16, 1];
-    /// The share of its size that it is worth paying to avoid a page of 128, 192, 512 and 1,024 KiB.
-    /// Larger shares give quicker reads and larger files.
-    long_page_prices: [f32; 4] = [[0.01, 0.03, 0.06, 0.07], [0.01, 0.03, 0.06, 0.07], [0.0; 4]];
+    /// The share of a region's size that it is worth paying to make its pages 64 KiB shorter. Larger
+    /// shares give quicker reads and larger files.
+    page_price: f32 = [0.01, 0.01, 0.0];
+    /// The most that it may lose in all. Its pages grow as long as that takes.
+    page_loss: f32 = [0.045, 0.045, 0.0];
     /// Whether each chunk is decoded and compared before it is stored.
     checked: bool = [false, true, true];
     /// Whether numbers in text are parsed.
@@ -54,15 +56,22 @@ table! {
     stride_sample: usize = [512, 1024, 2048];
     /// The longest record.
     longest_stride: usize = [256, 512, 512];
-    /// Whether other numbers of fields are tried by encoding a stretch with each.
-    layout_trials: bool = [false, false, true];
+    /// The most bytes that layouts are tried on by encoding them.
+    layout_trial: usize = [0, 32 * KIB, 256 * KIB];
+    /// Records of up to so many fields are tried whatever the sniffer has found.
+    trial_fields: usize = [0, 2, 3];
 
     /// The pieces in the sample that a challenger encodes.
     trial_pieces: usize = [2, 3, 4];
     /// The chunks for which a winner keeps its place without a contest. Fewer finds more.
     term: u8 = [15, 15, 0];
-    /// Whether zstd and LZMA are judged on all of a region, and LZMA on all of a cut chunk.
+    /// How much more than in a sample zstd may find in all of a region, as a share of what it found
+    /// there. If that could win, it is tried on all. With `None` the sample decides.
+    far_repeats: Option<f64> = [None, Some(1.0), Some(f64::INFINITY)];
+    /// Whether LZMA, rather than zstd, is tried on all of a chunk that was cut into regions.
     whole_trials: bool = [false, false, true];
+    /// Whether the chunk is also encoded as at the default effort, so that it is never larger.
+    humble: bool = [false, false, true];
 
     /// zstd's level for text. At the quickest, a higher one gains little there.
     zstd_text_level: i32 = [1, 3, 6];
@@ -80,7 +89,7 @@ table! {
     /// The neighbouring values for each tie in that sample, up to which one is built.
     dictionary_density: f64 = [0.25, 0.7, 2.0];
     /// The most distinct values, in sixteenths of the column.
-    dictionary_share: usize = [2, 6, 14];
+    dictionary_share: usize = [2, 12, 14];
     /// The values between two searches for a lift. Fewer finds more.
     lift_stretch: usize = [65536, 8192, 8192];
 

@@ -12,7 +12,14 @@ use crate::codec::search::{Depth, Search, Stage};
 
 /// Below this size a codec's headers outweigh what it finds.
 const SMALLEST_NUMBERS: usize = 256;
+/// The same for zstd's.
 const SMALLEST_ZSTD: usize = 24;
+/// The places, and the bytes at each, that tell a table. More take longer on every chunk.
+const TABLE_SAMPLE: (usize, usize) = (8, 128);
+/// A table has a digit in so many bytes. More gives prose to the text codec, which is slow.
+const DIGIT_RARITY: usize = 8;
+/// It has so many digits for each byte that no text has. Fewer takes small floats for text.
+const DIGITS_PER_STRAY: usize = 32;
 
 /// The codecs of an effort, and the share by which each must beat the quickest to be worth its
 /// time.
@@ -26,8 +33,9 @@ pub fn entrants(depth: Depth) -> &'static [(Codec, f64)] {
             (Columns, 0.005),
             (Shuffle, 0.005),
             (Zstd, 0.005),
-            (Gfpc, 0.02),
+            (Gfpc, 0.005),
             (Text, 0.03),
+            (Fzip, 0.02),
         ],
         Depth::Thorough => &[
             (Mpc, 0.0),
@@ -38,7 +46,7 @@ pub fn entrants(depth: Depth) -> &'static [(Codec, f64)] {
             (Gfpc, 0.002),
             (Text, 0.002),
             (Fzip, 0.005),
-            (Lzma, 0.02),
+            (Lzma, 0.005),
         ],
     }
 }
@@ -130,11 +138,12 @@ impl Contest<'_> {
 /// Whether `bytes` are text with many digits. This is wider than the sniffer's idea of text, which
 /// leaves out UTF-16 and whatever has many letters beyond ASCII.
 pub fn is_table(bytes: &[u8]) -> bool {
-    let starts = (0..8).map(|eighth| bytes.len() * (2 * eighth + 1) / 16);
-    let sample = || starts.clone().flat_map(|start| bytes[start..].iter().take(128));
+    let (places, len) = TABLE_SAMPLE;
+    let starts = (0..places).map(|place| bytes.len() * (2 * place + 1) / (2 * places));
+    let sample = || starts.clone().flat_map(|start| bytes[start..].iter().take(len));
     let digits = sample().filter(|byte| byte.is_ascii_digit()).count();
     let controls = sample().filter(|byte| matches!(byte, 1..=8 | 14..=31)).count();
     // Small binary floats have digits for top bytes too, but among noise or runs of zeros.
     let zero_runs = sample().zip(sample().skip(1)).filter(|&(&a, &b)| a | b == 0).count();
-    digits * 8 > sample().count() && (controls + zero_runs) * 32 < digits
+    digits * DIGIT_RARITY > sample().count() && (controls + zero_runs) * DIGITS_PER_STRAY < digits
 }

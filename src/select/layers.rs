@@ -34,7 +34,7 @@ impl Compressor {
             if !range.is_empty() {
                 let (bytes, mut paged) = (&bytes[range], Paged::default());
                 let target = if out.pages.is_empty() { &mut *out } else { &mut paged };
-                self.encode(bytes, self.plan(bytes, memory), true, search, memory, target);
+                self.encode_open(bytes, search, memory, target);
                 out.append(&paged);
             }
         };
@@ -100,7 +100,7 @@ impl Compressor {
             let (memory, mut paged) = (&mut FileMemory::default(), Paged::default());
             self.encode(
                 bytes,
-                self.plan(bytes, memory),
+                self.plan(bytes, search, memory),
                 true,
                 search.unpaged(),
                 memory,

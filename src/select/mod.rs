@@ -15,6 +15,7 @@ mod gpu;
 mod layers;
 mod plan;
 mod quick;
+mod review;
 #[cfg(any(test, feature = "internals"))]
 pub mod samples;
 pub mod shape;
@@ -68,6 +69,8 @@ pub struct FileMemory {
     quick_trail: Option<Trail>,
     verdict: Option<Verdict>,
     learnt: Learnt,
+    /// What the effort below has learnt, where its result is a rival.
+    humbler: Option<Box<Self>>,
 }
 
 /// Whether somebody waits for a chunk. With a forced codec it makes no difference.
@@ -182,9 +185,11 @@ impl Compressor {
             let open = !hurries && self.forced.is_none();
             if open && form == Form::Pages {
                 self.encode_layers(job.bytes, job.echoes, search, job.memory, job.out);
+            } else if open {
+                self.encode_open(job.bytes, search, job.memory, job.out);
             } else {
                 let plan = plan.unwrap_or_else(|| self.plan_job(job));
-                self.encode(job.bytes, plan, open, search, job.memory, job.out);
+                self.encode(job.bytes, plan, false, search, job.memory, job.out);
             }
             #[cfg(any(test, feature = "internals"))]
             self.fault.inspect(|fault| fault.strike(job.bytes, job.out));
@@ -216,7 +221,7 @@ impl Compressor {
     fn plan_job(&self, job: &mut Job<'_>) -> Vec<Step> {
         match self.hurries(job) {
             true => quick::plan(job.bytes, &mut job.memory.quick_trail),
-            false => self.plan(job.bytes, job.memory),
+            false => self.plan(job.bytes, self.search, job.memory),
         }
     }
 

@@ -4,8 +4,8 @@ use super::contest::{Contest, is_table};
 use super::shape::Content;
 use super::sniff::{Region, sniff};
 use super::step::Step;
-use super::trials::{Trials, best_layout};
-use super::{Compressor, FileMemory};
+use super::trials::Trials;
+use super::{Compressor, Effort, FileMemory, effort};
 use crate::codec::pages::{self, Kind, MAX_PAGES, Paged};
 use crate::codec::papers::mpc;
 use crate::codec::registry::{Codec, Learnt, begin_array};
@@ -13,8 +13,8 @@ use crate::codec::search::{Search, Stage};
 
 /// The change in ratio that calls a contest early.
 const DRIFT: f64 = 1.2;
-/// What LZMA may leave of zstd's size. Lower tries it on more chunks, at a few MB/s.
-const LZMA_SHARE: f64 = 0.85;
+/// A region of less than one part in so many of its chunk has its own contest, being quick to try.
+const MINOR_REGION: usize = 64;
 /// The most that a chunk may grow by, besides a byte for each page.
 const SHARED_SLACK: usize = 16;
 
@@ -29,27 +29,22 @@ pub(super) struct Verdict {
 }
 
 impl Compressor {
-    pub(super) fn plan(&self, bytes: &[u8], memory: &mut FileMemory) -> Vec<Step> {
+    pub(super) fn plan(&self, bytes: &[u8], search: Search, memory: &mut FileMemory) -> Vec<Step> {
         let _selecting = self.selecting.start();
         let regions = match self.forced {
             Some(Codec::Raw | Codec::Zstd | Codec::Text | Codec::Lzma) => {
                 vec![Region { range: 0..bytes.len(), content: Content::Bytes }]
             }
-            None if self.search.uses(Stage::Text) && is_table(bytes) => {
+            None if search.uses(Stage::Text) && is_table(bytes) => {
                 vec![Region { range: 0..bytes.len(), content: Content::Text }]
             }
-            _ => sniff(bytes, &mut memory.trail, self.search),
+            _ => sniff(bytes, &mut memory.trail, search),
         };
-        let step = |mut region: Region| {
-            if let Content::Numbers(layout) = &mut region.content
-                && self.search.tuning().layout_trials
-            {
-                *layout = best_layout(&bytes[region.range.clone()], layout.clone(), self.search);
-            }
+        let step = |region: Region| {
             let verdict = memory.verdict.as_ref().filter(|verdict| {
                 verdict.chunks_left > 0
                     && verdict.content.is_like(&region.content)
-                    && region.range.len() >= bytes.len() / 64
+                    && region.range.len() >= bytes.len() / MINOR_REGION
             });
             Step {
                 codec: self.forced.or(verdict.map(|verdict| verdict.codec)),
@@ -58,6 +53,41 @@ impl Compressor {
             }
         };
         regions.into_iter().map(step).collect()
+    }
+
+    /// Fills the empty `out` with whichever codecs do best.
+    pub(super) fn encode_open(
+        &self,
+        bytes: &[u8],
+        search: Search,
+        memory: &mut FileMemory,
+        out: &mut Paged,
+    ) {
+        self.encode(bytes, self.plan(bytes, search, memory), true, search, memory, out);
+        if !search.tuning().humble {
+            return;
+        }
+        // Models of a long chunk may miss what those of short ones find.
+        let humble = search.instead(effort::depth(Effort::Default));
+        let (memory, mut rival) = (memory.humbler.get_or_insert_default(), Paged::default());
+        let pieces = || bytes.chunks(effort::chunk_size(Effort::Default));
+        let encode = |bytes, search, memory: &mut FileMemory| {
+            let mut paged = Paged::default();
+            self.encode(bytes, self.plan(bytes, search, memory), true, search, memory, &mut paged);
+            paged
+        };
+        let plain: Vec<Paged> = pieces().map(|piece| encode(piece, humble, memory)).collect();
+        if plain.iter().map(Paged::size).sum::<usize>() >= out.size() {
+            return;
+        }
+        for (piece, plain) in pieces().zip(plain) {
+            let thorough = (piece.len() < bytes.len())
+                .then(|| encode(piece, search, &mut FileMemory::default()));
+            rival.append(&thorough.filter(|paged| paged.size() < plain.size()).unwrap_or(plain));
+        }
+        if rival.pages.len() <= MAX_PAGES {
+            *out = rival;
+        }
     }
 
     /// Fills the empty `out`. If the choice is `open`, other codecs may challenge the plan's.
@@ -99,7 +129,7 @@ impl Compressor {
                 }
             }
         }
-        if open && largest < bytes.len() - bytes.len() / 4 {
+        if open && largest < bytes.len() - bytes.len() / MINOR_REGION {
             self.try_uncut(bytes, search, out);
         }
         if out.pages.len() > MAX_PAGES && !search.paged {
@@ -119,12 +149,11 @@ impl Compressor {
     fn try_uncut(&self, bytes: &[u8], search: Search, out: &mut Paged) {
         let _selecting = self.selecting.start();
         let (layout, mut learnt) = (Content::Bytes.layout(), Learnt::default());
-        // Each region has had its own contest, so only repeats between regions are left to gain.
-        let hope = Trials::new(bytes, layout.clone(), search).hope(Codec::Zstd, &learnt, 0.0);
-        let had_lzma = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma.name());
         let codec = if search.tuning().whole_trials { Codec::Lzma } else { Codec::Zstd };
-        let share = if codec == Codec::Lzma && !had_lzma { LZMA_SHARE } else { 1.0 };
-        if hope * share < out.size() as f64 {
+        // Each region has had its own contest, so only repeats between regions are left to gain.
+        let bar = out.size() as f64;
+        let is_ahead = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma.name());
+        if is_ahead || Trials::new(bytes, layout.clone(), search).hope(codec, &learnt, bar) < bar {
             let mut uncut = Paged::default();
             pages::encode(codec, bytes, &layout, search, &mut learnt, &mut uncut);
             if uncut.size() < out.size() {

@@ -4,13 +4,16 @@ use super::cost::Probe;
 use crate::codec::layout::Layout;
 use crate::codec::parts::lane::vectorised;
 
-/// The bytes that layouts are compared on.
+/// The bytes that layouts are compared on. More judge better, and blur the edges of regions.
 pub const WINDOW: usize = 2048;
 /// A layout must cost fewer bits a byte than this to count as one.
 pub const NOISE: f32 = 7.95;
+/// The bits a byte that text is taken to cost. Fewer lets text reach further into numbers.
 const TEXT_BITS: f32 = 3.5;
 /// What a byte that is not text counts against text.
 const STRAY_BITS: f32 = 24.0;
+/// Text has at most one stray byte in so many. Fewer takes more binary headers for text.
+const STRAY_RARITY: usize = 16;
 
 /// What a stretch of bytes holds.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -49,8 +52,8 @@ pub struct Shape {
 }
 
 pub fn is_text(bytes: &[u8]) -> bool {
-    bytes.iter().map(|&byte| u32::from(is_printable(byte))).sum::<u32>() as usize * 16
-        >= bytes.len() * 15
+    let strays = bytes.iter().map(|&byte| u32::from(!is_printable(byte))).sum::<u32>();
+    strays as usize * STRAY_RARITY <= bytes.len()
 }
 
 #[inline(always)]
@@ -109,10 +112,14 @@ impl Shape {
         Some(Self { content: Content::Numbers(Layout::array(width, !big_endian)), origin })
     }
 
-    /// Whether the two put the same fields in the same places. An array agrees with its mirror
-    /// image: no file changes its byte order and keeps its top bytes in step.
+    /// Whether the two put the same fields in the same places.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.snap(other.origin) == other.snap(other.origin)
+    }
+
+    /// The same, but an array agrees with its mirror image too: no file changes its byte order and
+    /// keeps its top bytes in step.
     pub fn agrees_with(&self, other: &Self) -> bool {
-        let same = |shape: &Self| shape.snap(other.origin) == other.snap(other.origin);
-        same(self) || self.mirror().is_some_and(|mirror| same(&mirror))
+        self.is_same(other) || self.mirror().is_some_and(|mirror| mirror.is_same(other))
     }
 }

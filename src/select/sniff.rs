@@ -7,12 +7,13 @@ use std::ops::Range;
 
 use super::classify::{best_array, classify, settle_order};
 use super::cost::likeness;
+use super::review::{header_end, review};
 use super::shape::{Content, Shape, WINDOW, is_text};
 use crate::codec::MAX_REGIONS;
 use crate::codec::parts::lane::vectorised;
 use crate::codec::search::{Search, Stage};
 
-/// The bytes that a signature is taken from.
+/// The bytes that a signature is taken from. More are steadier, and take longer.
 const GLANCE: usize = 512;
 /// The signature of bytes that repeat exactly.
 const STEADY: u32 = 3 * GLANCE as u32 / 8;
@@ -22,6 +23,32 @@ const BRIDGE: usize = 12 << 10;
 const HEADER: usize = 4096;
 /// How many chunks in a row may take over the last one's shape without classifying.
 const TRUST: u8 = 15;
+/// Signatures differ if their gaps sum to this. Less classifies more often, for nothing.
+const CHANGE_IN_ALL: u32 = STEADY * 5 / 4;
+/// Or if one gap is this wide, as when values shift by a byte.
+const CHANGE_IN_ONE: u32 = STEADY / 2;
+/// A signature within this of the most may be a fill value's. More compare more bytes to be sure.
+const BLANK_MARGIN: u32 = STEADY / 4;
+/// An array is classified afresh if its signature falls below this share. Higher costs more time.
+const DROP: f64 = 2.0 / 3.0;
+/// How many chunks may have gone to other workers since a trail was left. Each costs a probe.
+const CHUNKS_AWAY: usize = 4;
+/// Records go on unless they cost this much more than an array would.
+const FOLLOW_SLACK: f32 = 1.005;
+/// The share of the current shape's cost that the next may have, less some bits a byte. A wider
+/// margin makes fewer cuts, and keeps wrong shapes for longer.
+const CUT_MARGIN: (f32, f32) = (0.98, 0.08);
+/// The step between glances doubles at most so often in restless data. More miss longer arrays.
+const MOST_DOUBLINGS: usize = 5;
+/// After false alarms it grows to at most so many times its length, at the same risk.
+const LONGEST_STEP: usize = 8;
+/// A boundary is sought at so many places in each round. More are misled less often.
+const BOUNDARY_PLACES: usize = 8;
+/// It is found to within so many bytes. On fewer, costs are noise.
+const BOUNDARY_GRAIN: usize = 32;
+/// An interruption is bridged only after an array so many times as long, or it would cost more than
+/// the cut does.
+const BRIDGE_SPAN: usize = 8;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Region {
@@ -55,12 +82,12 @@ impl Signature {
 
     /// Zeros and fill values fit every layout, so they say nothing.
     fn is_blank(self) -> bool {
-        self.total() > STEADY * 8 - STEADY / 4
+        self.total() > STEADY * 8 - BLANK_MARGIN
     }
 
     fn differs_from(self, other: Self) -> bool {
         let gaps = self.0.iter().zip(other.0).map(|(a, b)| a.abs_diff(b));
-        gaps.clone().sum::<u32>() > STEADY * 5 / 4 || gaps.max() > Some(STEADY / 2)
+        gaps.clone().sum::<u32>() > CHANGE_IN_ALL || gaps.max() > Some(CHANGE_IN_ONE)
     }
 }
 
@@ -84,12 +111,13 @@ impl Trail {
         }
         // Other workers may have taken the chunks in between.
         let back = |chunks: usize| chunks * self.chunk_len % layout.stride();
-        let origins = (1..=4).map(|chunks| self.shape.origin + layout.stride() - back(chunks));
+        let origins =
+            (1..=CHUNKS_AWAY).map(|chunks| self.shape.origin + layout.stride() - back(chunks));
         let shapes = origins.map(|origin| Shape { content: content.clone(), origin });
         let costed = shapes.map(|shape| (shape.cost(bytes, at, WINDOW / 2), shape));
         let (cost, shape) = costed.min_by(|a, b| a.0.total_cmp(&b.0))?;
         let fits = layout.widths.len() == 1
-            || cost < best_array(bytes, at).cost(bytes, at, WINDOW / 2) * 1.005;
+            || cost < best_array(bytes, at).cost(bytes, at, WINDOW / 2) * FOLLOW_SLACK;
         fits.then_some(shape)
     }
 }
@@ -102,6 +130,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
         bytes.len() / 16 * 8
     };
     let at = first_change(bytes, start);
+    let is_first = trail.is_none();
     let followed = trail.take().and_then(|trail| Some((trail.follow(bytes, at)?, trail.trust - 1)));
     let (first, trust) = followed.unwrap_or_else(|| (classify(bytes, at, search), TRUST));
     let mut signature = Signature::take(bytes, at, &first.content);
@@ -125,6 +154,22 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
     for (start, shape) in shapes.iter_mut().rev().filter(|_| trust == TRUST) {
         *shape = settle_order(shape.clone(), bytes, *start..end);
         end = *start;
+    }
+    if trust == TRUST && search.tuning().layout_trial > 0 {
+        let last = shapes[shapes.len() - 1].1.content.clone();
+        review(bytes, &mut shapes, search);
+        shapes.dedup_by(|later, earlier| earlier.1.is_same(&later.1));
+        if let (true, (0, first @ Shape { content: Content::Numbers(_), .. })) =
+            (is_first, &shapes[0])
+            && let end = shapes.get(1).map_or(bytes.len(), |next| next.0)
+            && let Some(start) = header_end(&bytes[..end], first, search)
+        {
+            shapes[0].0 = start;
+        }
+        // A signature holds only for the record length that it was taken at.
+        if let Some((start, shape)) = shapes.last().filter(|now| now.1.content != last) {
+            signature = Signature::take(bytes, (start + bytes.len()) / 16 * 8, &shape.content);
+        }
     }
 
     *trail = shapes.last().zip(signature).map(|((_, shape), signature)| Trail {
@@ -163,7 +208,9 @@ fn walk(
         let due = at - classified > recheck;
         if changed || due {
             let dropped = due
-                || reference.is_none_or(|reference| signature.total() * 3 < reference.total() * 2);
+                || reference.is_none_or(|reference| {
+                    f64::from(signature.total()) < f64::from(reference.total()) * DROP
+                });
             if dropped {
                 last_seen = if changed { last_seen } else { classified };
                 classified = at;
@@ -178,9 +225,10 @@ fn walk(
                 *reference = Signature::take(bytes, at, &next.content);
                 shapes.push((cut, next));
                 // Data that changes all the time is not arrays, and must not use up the time.
-                step = base_step << (shapes.len() / search.tuning().regions_per_doubling).min(5);
+                step = base_step
+                    << (shapes.len() / search.tuning().regions_per_doubling).min(MOST_DOUBLINGS);
             } else {
-                step = (step + step / 2).next_multiple_of(8).min(8 * base_step);
+                step = (step + step / 2).next_multiple_of(8).min(LONGEST_STEP * base_step);
             }
         }
         last_seen = at;
@@ -213,7 +261,9 @@ fn successor(
     }
     let next = classify(bytes, at, search);
     // Judged on bytes that it was not fitted to as well, and past any short header.
-    let better = |at| next.cost(bytes, at, WINDOW) < current.cost(bytes, at, WINDOW) * 0.98 - 0.08;
+    let better = |at| {
+        next.cost(bytes, at, WINDOW) < current.cost(bytes, at, WINDOW) * CUT_MARGIN.0 - CUT_MARGIN.1
+    };
     (!next.agrees_with(current) && better(at) && better(at + WINDOW)).then_some(next)
 }
 
@@ -221,7 +271,7 @@ fn successor(
 fn boundary(bytes: &[u8], range: Range<usize>, before: &Shape, after: &Shape) -> usize {
     let mut range = range;
     loop {
-        let step = (range.len() / 8).max(32);
+        let step = (range.len() / BOUNDARY_PLACES).max(BOUNDARY_GRAIN);
         let (mut sum, mut best) = (0.0, (0.0, range.start));
         for at in range.clone().step_by(step) {
             let len = step.min(GLANCE / 2);
@@ -231,7 +281,7 @@ fn boundary(bytes: &[u8], range: Range<usize>, before: &Shape, after: &Shape) ->
                 best = (sum, at + step);
             }
         }
-        if step == 32 {
+        if step == BOUNDARY_GRAIN {
             return best.1;
         }
         range = best.1.saturating_sub(step).max(range.start)..(best.1 + step).min(range.end);
@@ -244,7 +294,9 @@ fn bridge(shapes: Vec<(usize, Shape)>) -> Vec<(usize, Shape)> {
     for (start, shape) in shapes {
         let resumed = kept.windows(2).rposition(|pair| {
             let gap = start - pair[1].0;
-            gap <= BRIDGE && gap * 8 <= pair[1].0 - pair[0].0 && pair[0].1.agrees_with(&shape)
+            gap <= BRIDGE
+                && gap * BRIDGE_SPAN <= pair[1].0 - pair[0].0
+                && pair[0].1.agrees_with(&shape)
         });
         match resumed {
             Some(index) => kept.truncate(index + 1),

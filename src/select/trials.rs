@@ -2,7 +2,25 @@
 
 use crate::codec::layout::Layout;
 use crate::codec::registry::{Codec, Learnt};
-use crate::codec::search::{Depth, Search, Stage};
+use crate::codec::search::{Depth, Search};
+
+/// A piece of the sample is one part in so many of its region. Fewer judge better, slowly.
+const PIECE_PARTS: usize = 256;
+/// It is no shorter than this, or headers would outweigh what codecs find.
+const SHORTEST_PIECE: usize = 1024;
+/// How much more than its trial a codec may find, as a share of what that found. Larger values try
+/// it in vain more often. This is for zstd, judged by a sample.
+const SAMPLE_DOUBT: f64 = 0.25;
+/// For zstd at its best, judged by its usual level on all the bytes.
+const LEVEL_DOUBT: f64 = 0.1;
+/// For LZMA, judged by the same.
+const LZMA_DOUBT: f64 = 0.6;
+/// For LZMA, judged also by its lead over zstd on a sample.
+const LEAD_DOUBT: f64 = 0.35;
+/// That sample's pieces, and how many parts of the region each is one of.
+const LEAD_SAMPLE: (usize, usize) = (4, 64);
+/// A shorter region is quicker to give to LZMA than to sample.
+const SHORTEST_LEAD: usize = 64 << 10;
 
 pub struct Trials<'a> {
     bytes: &'a [u8],
@@ -16,7 +34,8 @@ pub struct Trials<'a> {
 
 impl<'a> Trials<'a> {
     pub fn new(bytes: &'a [u8], layout: Layout, search: Search) -> Self {
-        let sample = sample(bytes, &layout, search.tuning().trial_pieces, bytes.len() / 256);
+        let sample =
+            sample(bytes, &layout, search.tuning().trial_pieces, bytes.len() / PIECE_PARTS);
         Self { bytes, layout, search, sample, repeats: None }
     }
 
@@ -39,62 +58,38 @@ impl<'a> Trials<'a> {
         let size = |share: f64, doubt: f64| share * (1.0 - doubt * (1.0 - share)) * len;
         if !matches!(codec, Codec::Zstd | Codec::Lzma) {
             return size(share(codec, &self.sample, Depth::Thorough), 0.0);
-        } else if !self.search.tuning().whole_trials {
-            return size(share(codec, &self.sample, Depth::Quick), 0.25);
         }
-        // No sample shows repeats that are far apart, and max has time to look at everything.
+        let sampled = share(Codec::Zstd, &self.sample, Depth::Quick);
+        match self.search.tuning().far_repeats {
+            None => return size(sampled, SAMPLE_DOUBT),
+            Some(doubt) if doubt.is_finite() && size(sampled, doubt) >= bar => {
+                return size(sampled, doubt);
+            }
+            // No sample shows repeats that are far apart.
+            Some(_) => {}
+        }
         let whole =
             *self.repeats.get_or_insert_with(|| share(Codec::Zstd, self.bytes, Depth::Normal));
         if codec == Codec::Zstd {
-            return size(whole, 0.1);
-        } else if size(whole, 0.45) >= bar || self.bytes.len() < 64 << 10 {
-            return size(whole, 0.45);
+            return size(whole, LEVEL_DOUBT);
+        } else if size(whole, LZMA_DOUBT) >= bar || self.bytes.len() < SHORTEST_LEAD {
+            return size(whole, LZMA_DOUBT);
         }
-        let sample = sample(self.bytes, &self.layout, 4, self.bytes.len() / 64);
+        let sample =
+            sample(self.bytes, &self.layout, LEAD_SAMPLE.0, self.bytes.len() / LEAD_SAMPLE.1);
         let gain = share(Codec::Lzma, &sample, Depth::Thorough)
             / share(Codec::Zstd, &sample, Depth::Normal);
-        size(whole * gain, 0.2)
+        size(whole * gain, LEAD_DOUBT)
     }
 }
 
 /// Evenly placed pieces of about `len` bytes, each a whole number of records.
 fn sample(bytes: &[u8], layout: &Layout, pieces: usize, len: usize) -> Vec<u8> {
     let unit = (layout.stride() * 8) >> layout.stride().trailing_zeros().min(3);
-    let len = len.max(1024).next_multiple_of(unit);
+    let len = len.max(SHORTEST_PIECE).next_multiple_of(unit);
     if bytes.len() < 2 * pieces * len {
         return bytes.to_vec();
     }
     let start = |piece| (bytes.len() * (2 * piece + 1) / (2 * pieces) - len / 2) / unit * unit;
     (0..pieces).map(|piece| &bytes[start(piece)..][..len]).collect::<Vec<_>>().concat()
-}
-
-/// The layout that the column codec does best with on a stretch from the middle of `bytes`.
-///
-/// Neighbouring bytes do not show everything: the parts of complex numbers look alike, but their
-/// mirror images repeat only once they are apart.
-pub fn best_layout(bytes: &[u8], sniffed: Layout, search: Search) -> Layout {
-    let (width, fields) = (sniffed.widths[0], sniffed.widths.len());
-    if !search.uses(Stage::Records)
-        || sniffed.widths.iter().any(|&other| other != width)
-        || bytes.len() < 64 << 10
-    {
-        return sniffed;
-    }
-    let sample = sample(bytes, &sniffed, 1, (bytes.len() / 8).clamp(32 << 10, 256 << 10));
-    let size = |&count: &usize| {
-        let layout = Layout { widths: vec![width; count], ..sniffed };
-        let mut body = Vec::new();
-        Codec::Columns.encode(
-            &sample,
-            &layout,
-            search.at_most(Depth::Normal),
-            &mut Learnt::default(),
-            &mut body,
-        );
-        // The stretch is too short to show what the sniffed layout finds far back.
-        body.len() * if count == fields { 95 } else { 100 }
-    };
-    let mut counts = vec![1, 2, 3];
-    counts.extend(Some(fields).filter(|&fields| fields > 3));
-    Layout { widths: vec![width; counts.into_iter().min_by_key(size).unwrap_or(fields)], ..sniffed }
 }

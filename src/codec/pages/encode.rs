@@ -18,6 +18,8 @@ const USUAL_LEVEL: i32 = 3;
 /// The share of that level's size that pages may take. It leaves room for the repeats between
 /// chunks that zstd alone would find; smaller gives more long pages, which are slower to read.
 const USUAL_SHARE: f64 = 0.97;
+/// The share up to which pages of twice the length may get there. Larger tries in vain more often.
+const NEAR_MISS: f64 = 1.01;
 /// Bytes that zstd leaves more of than this are not worth a higher level or longer pages.
 const HOPELESS: f64 = 0.97;
 
@@ -72,6 +74,11 @@ fn encode_zstd(level: i32, bytes: &[u8], out: &mut Paged) {
     let is_hopeless = whole.len() as f64 > bytes.len() as f64 * HOPELESS;
     let level = if is_hopeless { USUAL_LEVEL } else { level };
     for page_len in [LONG_PAGE, 2 * LONG_PAGE, usize::MAX] {
+        if page_len == 2 * LONG_PAGE
+            && out.size_since(start) as f64 > whole.len() as f64 * NEAR_MISS
+        {
+            continue;
+        }
         out.truncate(start);
         let write = |page: &[u8], out: &mut Vec<u8>| zstd::encode_at(level, page, out);
         add_payloads(Codec::Zstd, bytes, page_len.min(bytes.len()), out, write);

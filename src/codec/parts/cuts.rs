@@ -6,12 +6,16 @@
 
 use std::ops::Range;
 
+use crate::codec::parts::sheets::pieces;
 use crate::codec::search::Search;
 
 /// Pages up to this long cost nothing for their length.
 pub const PAGE: usize = 64 << 10;
-/// The lengths, in such pages, that `Tuning::long_page_prices` are for.
-const PRICED: [f32; 4] = [2.0, 3.0, 8.0, 16.0];
+/// What the price of length is multiplied by while cuts lose too much. Nearer to one comes nearer
+/// to the loss allowed, in more rounds.
+const DISCOUNT: f32 = 0.7;
+/// After so many rounds, length is next to free.
+const ROUNDS: i32 = 16;
 /// About the bits that the store spends on listing a page.
 const ENTRY_BITS: f32 = 112.0;
 
@@ -19,7 +23,7 @@ const ENTRY_BITS: f32 = 112.0;
 pub struct Stakes {
     len: usize,
     places: usize,
-    prices: &'static [f32; 4],
+    search: Search,
     /// For each stretch between two places, the later ones that lean on it, and by how many bits.
     leaning: Vec<Vec<(usize, f32)>>,
     /// The bits that every page costs.
@@ -34,7 +38,7 @@ impl Stakes {
         Self {
             len,
             places,
-            prices: &search.tuning().long_page_prices,
+            search,
             leaning: vec![Vec::new(); places],
             page_bits: ENTRY_BITS,
             total_bits: 0.0,
@@ -71,12 +75,25 @@ impl Stakes {
 
     /// Where each page ends, as a share of the bytes. The last is one.
     pub fn cuts(&self) -> Vec<f64> {
+        let (tuning, mut ends) = (self.search.tuning(), Vec::new());
+        for round in 0..ROUNDS {
+            let lost;
+            (ends, lost) = self.cheapest(tuning.page_price * DISCOUNT.powi(round));
+            if lost <= self.total_bits * tuning.page_loss {
+                break;
+            }
+        }
+        ends.into_iter().map(|end| end as f64 / self.places as f64).collect()
+    }
+
+    /// The places at which pages end if length has this price, and the bits that the cuts lose.
+    fn cheapest(&self, price: f32) -> (Vec<usize>, f32) {
         let (places, step) = (self.places, self.len as f32 / (self.places * PAGE) as f32);
-        let price = |count: usize| {
+        let for_length = |count: usize| {
             let share = count as f32 / places as f32;
-            self.page_bits
-                + self.total_bits * share * length_price(count as f32 * step, self.prices)
+            self.total_bits * share * price * (count as f32 * step - 1.0).max(0.0)
         };
+        let price = |count| self.page_bits + for_length(count);
         let prices: Vec<f32> = (1..=places).map(price).collect();
         // For each place, the least cost up to it, and where the page before it then starts.
         let mut best = vec![(f32::INFINITY, 0); places + 1];
@@ -97,15 +114,9 @@ impl Stakes {
         }
         let ends =
             std::iter::successors(Some(places), |&end| Some(best[end].1).filter(|&at| at > 0));
-        let mut ends: Vec<f64> = ends.map(|end| end as f64 / places as f64).collect();
+        let mut ends: Vec<usize> = ends.collect();
         ends.reverse();
-        ends
+        let paid: f32 = pieces(&ends).map(|page| for_length(page.len())).sum();
+        (ends, best[places].0 - paid - self.page_bits)
     }
-}
-
-/// The price of a length, on the line between those on either side of it.
-fn length_price(pages: f32, prices: &[f32; 4]) -> f32 {
-    let at = PRICED[..3].partition_point(|&length| length < pages);
-    let from = at.checked_sub(1).map_or((1.0, 0.0), |at| (PRICED[at], prices[at]));
-    (from.1 + (prices[at] - from.1) * (pages - from.0) / (PRICED[at] - from.0)).max(0.0)
 }

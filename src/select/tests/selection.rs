@@ -113,8 +113,9 @@ fn a_files_next_chunk_takes_the_last_choice_without_a_contest() {
         (compressor(settings(Effort::Default, None)), FileMemory::default());
     let bytes = records(8, false, 3, 0);
     let (first, second) = bytes.split_at(bytes.len() / 2 + 4);
-    let choice =
-        |chunk, memory: &FileMemory| compressor.plan(chunk, &mut memory.clone()).pop()?.codec;
+    let choice = |chunk, memory: &FileMemory| {
+        compressor.plan(chunk, compressor.search, &mut memory.clone()).pop()?.codec
+    };
     assert_eq!(choice(first, &memory), None);
     checked(&compressor, first, &mut memory);
     assert_eq!(choice(second, &memory), Some(registry::Codec::Columns));

@@ -6,6 +6,7 @@ use super::model::{Model, Segment};
 use super::predict::{InPlace, Source};
 use super::runs::{self, Run, kind};
 use super::sample::clip;
+use super::tracker::{Tracker, Tracking};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::entropy::context;
@@ -21,6 +22,8 @@ pub type Opener<'a, W> =
 /// All that a page says before its residuals.
 pub struct Page<'a, W: Lane> {
     pub model: &'a Model<W>,
+    /// For each segment, or empty if none is tracked.
+    pub trackings: &'a [Option<Tracking>],
     /// Where it starts in its column.
     pub start: usize,
     /// Its first value, unless that is predicted like the rest.
@@ -57,8 +60,15 @@ impl<W: Lane> Page<'_, W> {
         for (number, range) in model.segments_in(self.start..self.start + len) {
             let (segment, range) = (&model.segments[number], range.start.max(known)..range.end);
             if let Some(decoder) = &mut context {
-                let mut source = Adaptive { decoder, shape: segment.shape() };
-                vectorised!(walk.restore(segment, range, &mut source));
+                match self.trackings.get(number) {
+                    Some(Some(tracking)) => {
+                        vectorised!(walk.track(segment, range, tracking, decoder))
+                    }
+                    _ => {
+                        let mut source = Adaptive { decoder, shape: segment.shape() };
+                        vectorised!(walk.restore(segment, range, &mut source));
+                    }
+                }
             } else if let Some(open) = open {
                 let count = clip(&predicted, range.clone()).map(|span| span.len()).sum();
                 walk.restore_from(&open(body, number, count)?, segment, range);
@@ -119,6 +129,29 @@ impl<W: Lane> Walk<'_, W> {
             for span in clip(self.predicted, range) {
                 self.catch_up(span.start);
                 predictor.restore(self.values, span, segment.mask(), source);
+            }
+        }
+    }
+
+    /// The same where a tracker corrects the predictions.
+    #[inline(always)]
+    fn track(
+        &mut self,
+        segment: &Segment<W>,
+        range: Range<usize>,
+        tracking: &Tracking,
+        decoder: &mut context::Decoder<'_>,
+    ) {
+        let (mut tracker, shape, mask) = (Tracker::new(tracking), segment.shape(), segment.mask());
+        for (predictor, range) in segment.rungs(range) {
+            for span in clip(self.predicted, range) {
+                self.catch_up(span.start);
+                for at in span {
+                    let plain = predictor.at(self.values, at) & mask;
+                    let guess = tracker.refine(self.values, at, plain, shape.shift) & mask;
+                    self.values[at] = decoder.take(at, guess, shape);
+                    tracker.learn(self.values[at]);
+                }
             }
         }
     }

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::analyse::Analysis;
 use super::find_lifts::Corrections;
-use super::model::Model;
 use super::runs::{self, Run, kind};
 use super::sample::clip;
-use super::{ADAPTIVE, TABLES, run_list};
+use super::tracker::{Tracker, Tracking};
+use super::{ADAPTIVE, TABLES, TRACKED, run_list};
 use crate::codec::parts::entropy::{self, context};
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::scratch::Scratch;
@@ -53,11 +53,21 @@ pub fn write<W: Lane>(analysis: &Analysis<W>, ends: &[usize], search: Search, ou
     if let [page] = &pages[..]
         && search.uses(Stage::Context)
     {
-        let coded = code_adaptively(values, &analysis.residuals, model, &page.predicted);
+        let track = |(number, range)| {
+            let choose =
+                || Tracking::choose(values, &model.segments[number], &page.predicted, range);
+            search.uses(Stage::Tracking).then(choose).flatten()
+        };
+        let trackings: Vec<_> = model.segments_in(0..values.len()).map(track).collect();
+        let coded = code_adaptively(analysis, &trackings, &page.predicted);
         let tabled = out.head.len() - mark.0 + out.bodies[0].len() - mark.1;
         if coded.len() + coded.len() / ADAPTIVE_BAR < tabled {
             out.head.truncate(mark.0);
             out.head[kind_at] = ADAPTIVE;
+            if trackings.iter().any(Option::is_some) {
+                out.head[kind_at] = TRACKED;
+                trackings.iter().for_each(|it| Tracking::write(it.as_ref(), &mut out.head));
+            }
             out.bodies[0].truncate(mark.1);
             out.bodies[0].extend_from_slice(&coded);
         }
@@ -148,18 +158,24 @@ fn write_corrections<W: Lane>(
 }
 
 fn code_adaptively<W: Lane>(
-    values: &[W],
-    residuals: &[W],
-    model: &Model<W>,
+    analysis: &Analysis<W>,
+    trackings: &[Option<Tracking>],
     predicted: &[Range<usize>],
 ) -> Vec<u8> {
+    let (model, values, residuals) = (&analysis.model, &*analysis.values, &*analysis.residuals);
     let mut raw = Scratch::<u8>::new(size_of_val(values) + 8);
     let mut encoder = context::Encoder::new(values.len(), &mut raw);
     for (number, range) in model.segments_in(0..values.len()) {
-        let shape = model.segments[number].shape();
+        let segment = &model.segments[number];
+        let (shape, mut tracker) = (segment.shape(), trackings[number].as_ref().map(Tracker::new));
         for span in clip(predicted, range) {
             vectorised!(for at in span {
-                encoder.put(at, values[at], values[at].wrapping_sub(residuals[at]), shape);
+                let mut guess = values[at].wrapping_sub(residuals[at]);
+                if let Some(tracker) = &mut tracker {
+                    guess = tracker.refine(values, at, guess, shape.shift) & segment.mask();
+                    tracker.learn(values[at]);
+                }
+                encoder.put(at, values[at], guess, shape);
             });
         }
     }

@@ -13,6 +13,8 @@ const PAIRS: usize = 24;
 const BLOCK: usize = 256;
 /// The fewest values between two searches.
 const MIN_STRETCH: usize = 256;
+/// The values between the places at which a new lift is tried on what came before it.
+const STEP_BACK: usize = 64;
 /// So many bad misses in a row mean that another array has begun.
 const BREAKDOWN: usize = 24;
 /// What a correction costs besides its own bits.
@@ -48,7 +50,7 @@ pub fn lift_column<W: Lane>(
 ) -> (Vec<Piece>, Corrections<W>) {
     let mut pieces: Vec<Piece> = Vec::new();
     let mut corrections = Corrections::default();
-    let mut start = 0;
+    let (mut start, mut last_start) = (0, 0);
     while start < values.len() {
         let sample = sample(&values[start..]);
         let (mut lift, gain) = detect(&sample, bits, search);
@@ -58,6 +60,20 @@ pub fn lift_column<W: Lane>(
             lift = last.lift;
         }
         let end = values.len().min(start + search.tuning().lift_stretch);
+        if let Some(last) = pieces.last_mut().filter(|last| last.lift == Lift::NONE)
+            && lift != Lift::NONE
+        {
+            // The last search may have seen only a header, or the end of another array.
+            let earliest = start.saturating_sub(search.tuning().lift_stretch);
+            let floor = earliest.max(last_start) + MIN_STRETCH;
+            while start >= floor + STEP_BACK
+                && saving(lift, &values[start - STEP_BACK..][..PAIRS], bits) > gain / 2.0
+                && gain > SWITCH_GAIN
+            {
+                start -= STEP_BACK;
+            }
+            last.end = start;
+        }
         let end = if lift == Lift::NONE {
             end
         } else {
@@ -65,7 +81,10 @@ pub fn lift_column<W: Lane>(
         };
         match pieces.last_mut() {
             Some(last) if last.lift == lift => last.end = end,
-            _ => pieces.push(Piece { end, lift }),
+            _ => {
+                pieces.push(Piece { end, lift });
+                last_start = start;
+            }
         }
         start = end;
     }

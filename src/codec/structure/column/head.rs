@@ -3,7 +3,8 @@
 use super::decode::{Opener, Page, near_len};
 use super::model::Model;
 use super::run_list::RunBooks;
-use super::{ADAPTIVE, CONSTANT, DICTIONARY, Nesting, TABLES, dictionary};
+use super::tracker::Tracking;
+use super::{ADAPTIVE, CONSTANT, DICTIONARY, Nesting, TABLES, TRACKED, dictionary};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::entropy::{Book, Budget};
@@ -33,6 +34,7 @@ struct Modelled<W: Lane> {
     corrections: (Book<u32>, Book<W>),
     /// For each segment, or `None` if residuals are context coded.
     residuals: Option<Vec<Book<W>>>,
+    trackings: Vec<Option<Tracking>>,
 }
 
 impl<W: Lane> Head<W> {
@@ -112,7 +114,7 @@ impl<W: Lane> Plain<W> {
     ) -> Result<Self, DecodeError> {
         let kind = match cursor.byte()? {
             CONSTANT => return cursor.word().map(Self::Constant),
-            kind @ (TABLES | ADAPTIVE) => kind,
+            kind @ (TABLES | ADAPTIVE | TRACKED) => kind,
             _ => return Err(DecodeError("unknown kind of column")),
         };
         let model = Model::read(cursor, len, true)?;
@@ -128,7 +130,16 @@ impl<W: Lane> Plain<W> {
         };
         let books = model.segments.iter().map(|_| Book::read(cursor, budget));
         let residuals = (kind == TABLES).then(|| books.collect()).transpose()?;
-        Ok(Self::Modelled(Box::new(Modelled { model, runs, near, corrections, residuals })))
+        let tracked = model.segments.iter().filter(|_| kind == TRACKED);
+        let trackings = tracked.map(|_| Tracking::read(cursor, len)).collect::<Result<_, _>>()?;
+        Ok(Self::Modelled(Box::new(Modelled {
+            model,
+            runs,
+            near,
+            corrections,
+            residuals,
+            trackings,
+        })))
     }
 
     fn decode(
@@ -137,7 +148,7 @@ impl<W: Lane> Plain<W> {
         start: usize,
         values: &mut [W],
     ) -> Result<(), DecodeError> {
-        let Modelled { model, runs, near, corrections, residuals } = match self {
+        let Modelled { model, runs, near, corrections, residuals, trackings } = match self {
             Self::Modelled(modelled) => &**modelled,
             &Self::Constant(value) => {
                 values.fill(value);
@@ -152,14 +163,20 @@ impl<W: Lane> Plain<W> {
         let corrections = (corrections.0.decode(body, count)?, corrections.1.decode(body, count)?);
         let books = residuals.as_deref().unwrap_or_default();
         let open: Opener<'_, W> = &|body, segment, count| books[segment].decode(body, count);
-        let page = Page { model, start, first, runs, near, corrections };
+        let page = Page { model, trackings, start, first, runs, near, corrections };
         page.rebuild(body, residuals.is_some().then_some(open), values)
     }
 
     fn findings(&self) -> Vec<String> {
         match self {
             Self::Constant(_) => vec!["constant".into()],
-            Self::Modelled(modelled) => modelled.model.findings(modelled.residuals.is_none()),
+            Self::Modelled(modelled) => {
+                let mut words = modelled.model.findings(modelled.residuals.is_none());
+                if !modelled.trackings.is_empty() {
+                    words.insert(0, "tracked weights".into());
+                }
+                words
+            }
         }
     }
 }

@@ -25,6 +25,7 @@ mod run_list;
 mod runs;
 mod sample;
 mod segments;
+mod tracker;
 
 pub use self::head::Head;
 pub use self::lags::Lags;
@@ -42,6 +43,7 @@ const CONSTANT: u8 = 0;
 const TABLES: u8 = 4;
 const ADAPTIVE: u8 = 5;
 const DICTIONARY: u8 = 6;
+const TRACKED: u8 = 7;
 
 /// A column to encode.
 pub struct Column<'a, W> {

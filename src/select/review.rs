@@ -1,0 +1,223 @@
+//! Checks the sniffer's shapes by encoding a stretch with each, and with its likeliest rivals.
+//!
+//! The sniffer sees a few records, and knows nothing of lifts or stencils. So it may take two f32
+//! for an f64, a grid's rows for records, or the digits of decimals for short integers.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ops::Range;
+
+use super::classify::{rivals, settle_order};
+use super::cost::{Probe, is_everyday};
+use super::shape::{Content, Shape};
+use crate::codec::layout::{Layout, MAX_FIELDS};
+use crate::codec::registry::{Codec, Learnt};
+use crate::codec::search::{Depth, Search, Stage, jitter};
+
+/// A shorter region could not win back the time of trials. It is offered only its neighbours' shape.
+const SHORTEST: usize = 24 << 10;
+/// The fewest bytes in a trial. On fewer, the columns' headers would decide.
+const LEAST_TRIAL: usize = 16 << 10;
+/// A trial is one part in so many of its region. Fewer judge better, and take longer.
+const TRIAL_PARTS: usize = 8;
+/// What a rival's size is multiplied by, as a trial is too short to show what lies far back.
+const RIVAL_HANDICAP: f64 = 1.05;
+/// The same for the shape of a longer neighbour, which saves a cut.
+const NEIGHBOUR_HANDICAP: f64 = 0.98;
+/// The records that fields are split and joined on. More see slower fields change.
+const FIELD_TRIAL: usize = 1024;
+/// The share of their size that fields must fall below to be split or joined, so that chance
+/// changes nothing.
+const MENDED_SHARE: f64 = 0.95;
+/// The values from all over a region that tell whether a field is surely one float.
+const FLOAT_SAMPLE: usize = 48;
+/// So many different bytes among those are a mantissa's noise. Fewer would skip more trials.
+const NOISY_BYTES: usize = 16;
+/// How far a header is looked for. A longer one is a region that the sniffer finds.
+const LONGEST_HEADER: usize = 8 << 10;
+/// Its end is found to within so many bytes. On fewer, costs are noise.
+const HEADER_STEP: usize = 64;
+/// The bits a byte by which it must cost more than any of the numbers. Fewer try in vain more often.
+const HEADER_BITS: f32 = 0.25;
+/// About what one more region costs.
+const CUT_BYTES: f64 = 24.0;
+
+/// Replaces each of `shapes`, which hold from their starts on, by the best that trials find.
+pub fn review(bytes: &[u8], shapes: &mut [(usize, Shape)], search: Search) {
+    let ends = shapes.iter().skip(1).map(|shape| shape.0).chain([bytes.len()]);
+    let ranges: Vec<_> = shapes.iter().zip(ends).map(|(shape, end)| shape.0..end).collect();
+    let mut order: Vec<usize> = (0..shapes.len()).collect();
+    order.sort_by_key(|&number| std::cmp::Reverse(ranges[number].len()));
+    for number in order {
+        let trial = Trial { bytes, range: ranges[number].clone(), search };
+        let is_longer =
+            |&other: &usize| ranges.get(other).is_some_and(|range| range.len() > trial.range.len());
+        let neighbours = [number.wrapping_sub(1), number + 1].into_iter().filter(is_longer);
+        let neighbours = neighbours.map(|other| shapes[other].1.clone()).collect();
+        if matches!(shapes[number].1.content, Content::Numbers(_)) && !trial.range.is_empty() {
+            shapes[number].1 = trial.best(shapes[number].1.clone(), neighbours);
+        }
+    }
+}
+
+/// Where the numbers of `shape` start in `bytes`, if a header before them would spoil their model.
+pub fn header_end(bytes: &[u8], shape: &Shape, search: Search) -> Option<usize> {
+    let bytes = bytes.get(..LONGEST_HEADER + LEAST_TRIAL)?;
+    let step = HEADER_STEP.max(shape.content.layout().stride());
+    let cost = |at: usize| shape.cost(bytes, at, step);
+    let usual =
+        (LONGEST_HEADER..2 * LONGEST_HEADER).step_by(4 * step).map(cost).fold(0.0, f32::max);
+    let wild = (0..LONGEST_HEADER).step_by(step).rfind(|&at| cost(at) > usual + HEADER_BITS)?;
+    let from = |at: usize| {
+        let (start, content) = shape.snap(at);
+        size(&bytes[start..], &content.layout(), search)
+    };
+    let (end, mut header) = (wild + 2 * step, Vec::new());
+    let learnt = &mut Learnt::default();
+    Codec::Zstd.encode(&bytes[..end], &Content::Bytes.layout(), search, learnt, &mut header);
+    (header.len() as f64 + from(end) + CUT_BYTES < from(0)).then_some(end)
+}
+
+/// A region under review.
+struct Trial<'a> {
+    bytes: &'a [u8],
+    range: Range<usize>,
+    search: Search,
+}
+
+impl Trial<'_> {
+    fn best(&self, sniffed: Shape, neighbours: Vec<Shape>) -> Shape {
+        let mut entrants: Vec<(Shape, f64)> = Vec::new();
+        let mut enter = |shape: Shape, handicap| {
+            let is_new = !entrants.iter().any(|entrant| entrant.0.is_same(&shape));
+            if is_new && matches!(shape.content, Content::Numbers(_)) {
+                entrants.push((shape, handicap));
+            }
+        };
+        neighbours.into_iter().for_each(|shape| enter(shape, NEIGHBOUR_HANDICAP));
+        if self.range.len() < SHORTEST {
+            enter(sniffed.clone(), 1.0);
+        } else {
+            let (mended, layout) = (self.mend(&sniffed), sniffed.content.layout());
+            enter(sniffed.clone(), 1.0);
+            enter(mended, RIVAL_HANDICAP);
+            for rival in rivals(self.bytes, self.stretch().start, self.search) {
+                if !rival.agrees_with(&sniffed) {
+                    let rival = settle_order(rival, self.bytes, self.range.clone());
+                    enter(self.mend(&rival), RIVAL_HANDICAP);
+                }
+            }
+            // The parts of complex numbers look alike, but their mirror images repeat only apart.
+            let is_uniform = layout.widths.iter().all(|&width| width == layout.widths[0]);
+            for count in (1..=self.search.tuning().trial_fields).filter(|_| is_uniform) {
+                let layout = Layout { widths: vec![layout.widths[0]; count], ..layout };
+                enter(Shape { content: Content::Numbers(layout), ..sniffed }, RIVAL_HANDICAP);
+            }
+        }
+        if entrants.len() > 1 {
+            entrants.iter_mut().for_each(|(shape, weight)| *weight *= self.share(shape));
+        }
+        entrants.into_iter().min_by(|a, b| a.1.total_cmp(&b.1)).map_or(sniffed, |best| best.0)
+    }
+
+    /// The bytes that shapes are tried on.
+    fn stretch(&self) -> Range<usize> {
+        let len =
+            (self.range.len() / TRIAL_PARTS).clamp(LEAST_TRIAL, self.search.tuning().layout_trial);
+        let start = self.range.start + self.range.len().saturating_sub(len) / 2;
+        start..self.range.end.min(start + len)
+    }
+
+    /// The share of the stretch that the column codec leaves.
+    fn share(&self, shape: &Shape) -> f64 {
+        let stretch = self.stretch();
+        let (start, content) = shape.snap(stretch.start);
+        match self.bytes.get(start..stretch.end) {
+            Some(bytes @ [_, ..]) => {
+                size(bytes, &content.layout(), self.search) / bytes.len() as f64
+            }
+            _ => 1.0,
+        }
+    }
+
+    /// The shape with fields split and joined wherever that is clearly smaller.
+    fn mend(&self, shape: &Shape) -> Shape {
+        let (mut at, content) = shape.snap(self.stretch().start);
+        let (layout, end) = (content.layout(), at + content.layout().stride());
+        let (stride, big_endian) = (layout.stride(), layout.big_endian);
+        let count = (self.range.end.saturating_sub(end + 16) / stride).min(FIELD_TRIAL);
+        if count < FLOAT_SAMPLE || !self.search.uses(Stage::Records) {
+            return shape.clone();
+        }
+        let field =
+            |start, width: u8| Probe { start, stride, count, width: width.into(), big_endian };
+        let mut known = HashMap::new();
+        let mut size = |fields: &[(usize, u8)]| -> f64 {
+            let size = |&(at, width): &(usize, u8)| {
+                *known.entry((at, width)).or_insert_with(|| self.field_size(field(at, width)))
+            };
+            fields.iter().map(size).sum()
+        };
+        let is_float = |&(at, width): &(usize, u8)| self.is_float(field(at, width));
+
+        // The field at hand is at the front, so that joins may go round the record's end.
+        let mut widths = VecDeque::from(layout.widths);
+        while at < end {
+            let first = |count| -> Vec<(usize, u8)> {
+                let starts =
+                    (0..count).map(|fields| at + usize::from(widths.range(..fields).sum::<u8>()));
+                starts.zip(widths.iter().copied()).collect()
+            };
+            let width_of = |fields: &[(usize, u8)]| fields.iter().map(|field| field.1).sum::<u8>();
+            let (whole, half) = (first(1), widths[0] / 2);
+            let joins = (2..=widths.len().min(4)).map(first);
+            let joins = joins.filter(|fields| matches!(width_of(fields), 4 | 8));
+            let joins = joins.map(|fields| (vec![(at, width_of(&fields))], fields));
+            let split = (half > 1 && widths.len() < MAX_FIELDS)
+                .then(|| (vec![(at, half), (at + usize::from(half), half)], whole));
+            let mut changes = joins.chain(split).filter(|(_, old)| !old.iter().all(is_float));
+            match changes.find(|(new, old)| size(new) < size(old) * MENDED_SHARE) {
+                Some((new, old)) => {
+                    widths.drain(..old.len());
+                    new.iter().rev().for_each(|field| widths.push_front(field.1));
+                }
+                None => {
+                    at += usize::from(widths[0]);
+                    widths.rotate_left(1);
+                }
+            }
+        }
+        Shape {
+            content: Content::Numbers(Layout { widths: widths.into(), big_endian }),
+            origin: at,
+        }
+    }
+
+    /// The bytes that a field takes as a column, or a quarter of a bit a value if that is more.
+    fn field_size(&self, field: Probe) -> f64 {
+        let starts = (field.start..).step_by(field.stride).take(field.count);
+        let values: Vec<u8> =
+            starts.flat_map(|at| &self.bytes[at..at + field.width]).copied().collect();
+        let simple = self.search.without(Stage::Grids).without(Stage::Dictionary).without_runs();
+        let layout = Layout::array(field.width as u8, field.big_endian);
+        size(&values, &layout, simple).max(field.count as f64 / 32.0)
+    }
+
+    /// Whether a field is surely one float: its size is everyday, and the middle of its bytes is
+    /// noise.
+    fn is_float(&self, field: Probe) -> bool {
+        let records = (self.range.end - field.start - 8) / field.stride;
+        let value =
+            |seed| field.read(self.bytes, field.start + jitter(seed, records) * field.stride);
+        let values: BTreeSet<u64> = (0..FLOAT_SAMPLE).map(value).collect();
+        let everyday = values.iter().filter(|&&value| is_everyday(value, field.width)).count();
+        let middles: BTreeSet<u8> =
+            values.iter().map(|value| (value >> (56 - 4 * field.width)) as u8).collect();
+        field.width >= 4 && everyday * 8 >= values.len() * 7 && middles.len() >= NOISY_BYTES
+    }
+}
+
+fn size(bytes: &[u8], layout: &Layout, search: Search) -> f64 {
+    let (mut body, search) = (Vec::new(), search.at_most(Depth::Normal).unpaged());
+    Codec::Columns.encode(bytes, layout, search, &mut Learnt::default(), &mut body);
+    body.len() as f64
+}
