@@ -35,6 +35,8 @@ mod offline;
 #[cfg(feature = "python")]
 mod python;
 mod reader;
+#[cfg(test)]
+mod testing;
 
 pub use buffer::{compress, decompress};
 #[doc(hidden)]

@@ -4,7 +4,7 @@
 #![no_main]
 
 use floatfs::codec;
-use floatfs::select::{samples, Compressor, FileMemory};
+use floatfs::select::{Compressor, FileMemory, samples};
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let only = std::env::var("FLOATFS_CODEC").ok();

@@ -1,9 +1,9 @@
-//! The sniffer and every encoder, on any bytes. The first byte picks the effort and the codec.
+//! The sniffer and every encoder, on any bytes. The first byte picks effort, codec and pace.
 
 #![no_main]
 
-use floatfs::codec;
-use floatfs::select::{samples, Compressor, Effort, FileMemory, GpuMode, Settings};
+use floatfs::codec::{self, pages::Paged, pages::Shared};
+use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Job, Pace, Settings, samples};
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let starts = samples::all()
@@ -20,10 +20,16 @@ libfuzzer_sys::fuzz_target!(init: floatfs_fuzz::plant(seeds()), |input: &[u8]| {
     // The second time, it starts from what the first has learnt.
     let mut memory = FileMemory::default();
     for bytes in [bytes, &bytes[bytes.len() / 7..]] {
-        let (mut payload, mut back) = (Vec::new(), vec![0xaa; bytes.len()]);
-        assert_eq!(compressor.compress(bytes, &mut memory, &mut payload).rejected, None);
-        assert!(payload.len() <= bytes.len() + codec::MAX_OVERHEAD);
-        codec::decode(&payload, &mut back).unwrap();
-        assert!(back == bytes);
+        let (pace, mut paged) = (if choice % 7 == 0 { Pace::Quick } else { Pace::Full }, Paged::default());
+        let job = Job { bytes, pace, memory: &mut memory, echoes: None, out: &mut paged };
+        assert_eq!(compressor.compress_batch(&mut [job])[0].rejected, None);
+        let lens: Vec<usize> = paged.pages.iter().map(|page| page.len).collect();
+        let (shared, mut rest) = (Shared::parse(&paged.shared, &lens).unwrap(), bytes);
+        for (number, (page, body)) in paged.iter().enumerate() {
+            let mut back = vec![0xaa; page.len];
+            shared.decode(number, body, &[], &mut back).unwrap();
+            assert!(rest.split_off(..page.len) == Some(&back));
+        }
+        assert!(rest.is_empty());
     }
 });

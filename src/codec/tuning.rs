@@ -59,7 +59,7 @@ table! {
     /// The most bytes that layouts are tried on by encoding them.
     layout_trial: usize = [0, 32 * KIB, 256 * KIB];
     /// Records of up to so many fields are tried whatever the sniffer has found.
-    trial_fields: usize = [0, 2, 3];
+    trial_fields: usize = [0, 0, 3];
 
     /// The pieces in the sample that a challenger encodes.
     trial_pieces: usize = [2, 3, 4];

@@ -14,9 +14,8 @@ thread_local! {
 
 /// Appends one zstd frame.
 pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
-    let is_text =
-        bytes[bytes.len() / 2..].iter().take(256).all(|byte| (b'\t'..=b'~').contains(byte));
-    let level = if is_text { search.tuning().zstd_text_level } else { search.tuning().zstd_level };
+    let tuning = search.tuning();
+    let level = if super::is_text(bytes) { tuning.zstd_text_level } else { tuning.zstd_level };
     encode_at(level, bytes, out);
 }
 

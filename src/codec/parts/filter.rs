@@ -64,13 +64,19 @@ impl Filter {
             partial[at] = products(&self.columns[at][..=block], inputs);
         });
         // Opaque, or the vectoriser shapes the loops above after these sums.
-        let seen = std::hint::black_box(&partial).map(|sums| total(sums) * gain);
+        let (partial, mut seen) = (std::hint::black_box(&partial), [0.0; INPUTS]);
+        for at in 0..INPUTS {
+            seen[at] = total(partial[at]) * gain;
+        }
         let (mut pulls, mut sums) = ([0.0; INPUTS], [self.memory; INPUTS + 1]);
         for at in 0..INPUTS {
             pulls[at] = self.diagonal[at] * seen[at];
             sums[at + 1] = sums[at] + pulls[at] * seen[at];
         }
-        let (inverses, mut turns) = (sums.map(|sum| 1.0 / sum), [0.0; INPUTS]);
+        let (mut inverses, mut turns) = (sums, [0.0; INPUTS]);
+        for inverse in &mut inverses {
+            *inverse = 1.0 / *inverse;
+        }
         for at in 0..INPUTS {
             turns[at] = seen[at] * inverses[at];
             let doubt = self.diagonal[at] * (sums[at] * inverses[at + 1]) * inverses[0];

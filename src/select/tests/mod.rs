@@ -2,10 +2,15 @@
 
 mod corpus;
 mod damage;
+mod generated;
+mod pages;
+mod properties;
 mod round_trips;
 mod selection;
+mod sizes;
 
-use super::{Compressor, Effort, FileMemory, GpuMode, Settings, samples};
+use super::{Compressor, Effort, FileMemory, GpuMode, Job, Pace, Settings, samples};
+use crate::codec::pages::{Paged, Shared};
 use crate::codec::{self, MAX_OVERHEAD};
 
 fn settings(effort: Effort, codec: Option<&'static str>) -> Settings {
@@ -33,6 +38,27 @@ fn round_trip(settings: Settings, bytes: &[u8]) -> Vec<u8> {
     checked(&compressor(settings), bytes, &mut FileMemory::default())
 }
 
+/// Compresses a chunk as a store would, and checks that each page decodes with no other's help.
+fn paged(settings: Settings, pace: Pace, bytes: &[u8]) -> Paged {
+    let (memory, mut paged) = (&mut FileMemory::default(), Paged::default());
+    let job = Job { bytes, pace, memory, echoes: None, out: &mut paged };
+    assert_eq!(compressor(settings).compress_batch(&mut [job])[0].rejected, None);
+    let mut rest = bytes;
+    for (number, (page, body)) in paged.iter().enumerate() {
+        let mut decoded = vec![0xaa; page.len];
+        let shared = Shared::parse(&paged.shared, &page_lens(&paged)).expect("its own head");
+        shared.decode(number, body, &[], &mut decoded).expect("its own page");
+        assert!(rest.split_off(..page.len) == Some(&decoded), "page {number} changed");
+    }
+    assert!(rest.is_empty());
+    paged
+}
+
+fn page_lens(paged: &Paged) -> Vec<usize> {
+    paged.pages.iter().map(|page| page.len).collect()
+}
+
 fn sample(name: &str) -> Vec<u8> {
-    samples::all().into_iter().find(|sample| sample.name == name).expect(name).bytes
+    let mut all = samples::all().into_iter().chain(samples::pages::all());
+    all.find(|sample| sample.name == name).expect(name).bytes
 }

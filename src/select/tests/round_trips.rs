@@ -25,7 +25,7 @@ fn each_sample_takes_its_codec_and_stages() {
 
 #[test]
 fn the_samples_reach_every_codec_and_stage() {
-    let samples = samples::all();
+    let samples: Vec<_> = samples::all().into_iter().chain(samples::pages::all()).collect();
     for name in codec::names() {
         assert!(samples.iter().any(|sample| sample.codec == name), "{name}");
     }
