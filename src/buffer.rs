@@ -41,7 +41,8 @@ pub fn compress(bytes: &[u8], effort: Effort) -> Vec<u8> {
     let (mut memory, mut finder) = (FileMemory::default(), Finder::default());
     let mut out =
         [&MAGIC[..], &VERSION.to_le_bytes(), &(bytes.len() as u64).to_le_bytes()].concat();
-    let (chunk_size, mut paged, mut stored) = (effort::chunk_size(effort), Paged::default(), vec![]);
+    let (chunk_size, mut paged, mut stored) =
+        (effort::chunk_size(effort), Paged::default(), vec![]);
     for (number, chunk) in bytes.chunks(chunk_size).enumerate() {
         let earlier = Earlier(&bytes[..number * chunk_size]);
         let echoes = finder.scan(effort, earlier.0.len() as u64, chunk, &earlier);

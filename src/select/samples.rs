@@ -94,8 +94,8 @@ fn prices() -> Vec<u8> {
 }
 
 /// Rows whose right halves mirror their left, in sign too, up to `error`.
-fn mirrored(error: f64) -> Vec<u8> {
-    let (left, mut slip): (Vec<f64>, _) = (noise(3000).collect(), Noise(4));
+fn mirrored(rows: usize, error: f64) -> Vec<u8> {
+    let (left, mut slip): (Vec<f64>, _) = (noise(100 * rows).collect(), Noise(4));
     let sign = if error == 0.0 { 1.0 } else { -1.0 };
     let row = |left: &[f64]| {
         let right = left.iter().rev().map(|value| sign * value * (1.0 + error * slip.next()));
@@ -118,9 +118,9 @@ fn echoes(error: f64) -> Vec<u8> {
 }
 
 /// Packed records of a counter, a flag, a level, an f32 and an f64, cut off in the last one.
-fn particles() -> Vec<u8> {
+fn particles(count: usize) -> Vec<u8> {
     let (mut noise, mut bytes) = (Noise(6), Vec::new());
-    for (id, level) in (1000u32..).zip(Noise(7).walk(2000, 9.0)) {
+    for (id, level) in (1000u32..).zip(Noise(7).walk(count, 9.0)) {
         bytes.extend(id.to_le_bytes());
         bytes.push(noise.bits() as u8 % 4);
         bytes.extend((level as u16).to_le_bytes());
@@ -165,9 +165,9 @@ fn log() -> Vec<u8> {
 }
 
 /// The four corners of each cell of a rough mesh, so that most values are a neighbour's too.
-fn corners() -> Vec<u8> {
-    let nodes: Vec<f64> = noise(61 * 41).collect();
-    let cells = (0..60 * 40).map(|cell| cell + cell / 60);
+fn corners(rows: usize) -> Vec<u8> {
+    let nodes: Vec<f64> = noise(61 * (rows + 1)).collect();
+    let cells = (0..60 * rows).map(|cell| cell + cell / 60);
     big_f32s(cells.flat_map(|node| [node + 61, node, node + 1, node + 62].map(|node| nodes[node])))
 }
 
@@ -225,7 +225,7 @@ pub fn all() -> Vec<Sample> {
             "columns",
             &["rows of 100", "stencil"],
         ),
-        columns("particles", Default, particles(), &["records of", "integers"]),
+        columns("particles", Default, particles(2000), &["records of", "integers"]),
         columns(
             "volume",
             Max,
@@ -277,9 +277,9 @@ pub fn all() -> Vec<Sample> {
         ),
         columns("half", Default, halves(13, 112 << 10), &["16-bit floats"]),
         columns("brain", Default, halves(16, 0), &["16-bit floats"]),
-        columns("mirror", Default, mirrored(0.0), &["repeats"]),
-        columns("near-mirror", Default, mirrored(1e-13), &["repeats"]),
-        columns("cell-corners", Default, corners(), &["repeats"]),
+        columns("mirror", Default, mirrored(30, 0.0), &["repeats"]),
+        columns("near-mirror", Default, mirrored(30, 1e-13), &["repeats"]),
+        columns("cell-corners", Default, corners(40), &["repeats"]),
         columns("echo", Fast, echoes(0.0), &["repeats"]),
         columns("near-echo", Max, echoes(1e-13), &["repeats"]),
     ];

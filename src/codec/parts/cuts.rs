@@ -11,11 +11,13 @@ use crate::codec::search::Search;
 
 /// Pages up to this long cost nothing for their length.
 pub const PAGE: usize = 64 << 10;
+/// Length beyond two such pages costs so many times the price more. Pages then seldom have any.
+const SURCHARGE: f32 = 3.0;
 /// What the price of length is multiplied by while cuts lose too much. Nearer to one comes nearer
 /// to the loss allowed, in more rounds.
 const DISCOUNT: f32 = 0.7;
 /// After so many rounds, length is next to free.
-const ROUNDS: i32 = 16;
+const ROUNDS: i32 = 20;
 /// About the bits that the store spends on listing a page.
 const ENTRY_BITS: f32 = 112.0;
 
@@ -91,7 +93,8 @@ impl Stakes {
         let (places, step) = (self.places, self.len as f32 / (self.places * PAGE) as f32);
         let for_length = |count: usize| {
             let share = count as f32 / places as f32;
-            self.total_bits * share * price * (count as f32 * step - 1.0).max(0.0)
+            let beyond = |pages: f32| (count as f32 * step - pages).max(0.0);
+            self.total_bits * share * price * (beyond(1.0) + SURCHARGE * beyond(2.0))
         };
         let price = |count| self.page_bits + for_length(count);
         let prices: Vec<f32> = (1..=places).map(price).collect();

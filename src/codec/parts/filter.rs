@@ -48,6 +48,7 @@ impl Filter {
     }
 
     #[inline(always)]
+    #[expect(clippy::needless_range_loop, reason = "indexes unroll where iterators do not")]
     fn update(&mut self, inputs: &Vector, error: f64, gain: f64) {
         /// Expands `$body` for each block of columns, so that its loops have known lengths.
         macro_rules! each_block {

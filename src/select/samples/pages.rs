@@ -36,9 +36,10 @@ fn prices() -> Vec<u8> {
 
 fn table() -> Vec<u8> {
     let mut text = String::new();
-    for (step, level) in Noise(22).walk(6000, 30.0).enumerate() {
+    for (step, level) in Noise(22).walk(7500, 30.0).enumerate() {
         let note = if step % 997 == 0 { " v1.2.3 12345678901234567890123" } else { "" };
-        let _ = writeln!(text, "{step:6} {:9.3} {:.4e}{note}", level as f64 / 1e3, level as f64 * 1e-9);
+        let _ =
+            writeln!(text, "{step:6} {:9.3} {:.4e}{note}", level as f64 / 1e3, level as f64 * 1e-9);
     }
     text.into_bytes()
 }
@@ -46,7 +47,7 @@ fn table() -> Vec<u8> {
 /// Doubles in 19 digits and in the fewest, and singles in the fewest.
 fn printed() -> Vec<u8> {
     let mut text = String::new();
-    for value in field(60, 50, 1) {
+    for value in field(60, 60, 1) {
         let _ = writeln!(text, "{value:.18e} {} {}", value * 1e3, (value / 30.0) as f32);
     }
     text.into_bytes()
@@ -61,19 +62,17 @@ pub fn all() -> Vec<Sample> {
     };
     let columns = |name, effort, bytes, findings| sample(name, effort, bytes, "columns", findings);
     let levels = Noise(23).walk(20_000, 25.0).map(|k| (k / 8) as f64 * 0.123_456_789_123_456_78);
-    let mut records = particles();
-    records.truncate(records.len() / 19 * 19);
-    let records = [&records.repeat(4), &records[..9]].concat();
-    let smooth = || big_f32s(field(200, 180, 1));
+    let grid = || field(200, 180, 1).zip(noise(36_000)).map(|(value, gust)| value + gust / 100.0);
+    let smooth = || big_f32s(grid());
     vec![
-        columns("paged-grid", Default, smooth(), &["rows of 200", "stencil"]),
+        columns("paged-grid", Default, smooth(), &["rows of", "stencil"]),
         columns("paged-volume", Default, f64s(field(24, 20, 40)), &["rows of 24", "stencil"]),
         columns("paged-coast", Default, coast(), &["fill value"]),
-        columns("paged-records", Default, records, &["records of", "integers"]),
+        columns("paged-records", Default, particles(8000), &["records of", "integers"]),
         columns("paged-prices", Default, prices(), &["decimals"]),
         columns("paged-levels", Default, f64s(levels), &["dictionary"]),
-        columns("paged-mirror", Default, [1e-13, 2e-9, 3e-6].map(mirrored).concat(), &["repeats"]),
-        columns("paged-corners", Default, corners().repeat(4), &["repeats"]),
+        columns("paged-mirror", Default, mirrored(90, 1e-13), &["repeats"]),
+        columns("paged-corners", Default, corners(170), &["repeats"]),
         columns("paged-packed", Fast, smooth(), &["f32 big-endian"]),
         columns("ripples", Max, ripples(), &["tracked weights"]),
         sample("paged-table", Default, table(), "text", &["3 columns of numbers"]),

@@ -74,10 +74,10 @@ impl Recipe {
 
     pub fn bytes(&self) -> Vec<u8> {
         let (mut rng, layout) = (Rng::with_seed(!self.seed), self.layout());
-        let mut bytes: Vec<u8> = (b"dimension x\0\0\0\x07units\n".iter().copied().cycle())
-            .take(self.header)
-            .collect();
-        let traits: Vec<[f64; 5]> = self.fields.iter().map(|_| [(); 5].map(|()| rng.f64())).collect();
+        let mut bytes: Vec<u8> =
+            (b"dimension x\0\0\0\x07units\n".iter().copied().cycle()).take(self.header).collect();
+        let traits: Vec<[f64; 5]> =
+            self.fields.iter().map(|_| [(); 5].map(|()| rng.f64())).collect();
         for record in 0..self.len / layout.stride() {
             let (x, y) = ((record % self.row) as f64, (record / self.row) as f64);
             for (&(kind, course), &[size, level, pace, rough, places]) in

@@ -36,7 +36,8 @@ fn pages_of_a_grid_are_short_and_cost_little() {
 
 #[test]
 fn pages_grow_rather_than_lose_a_twentieth() {
-    let (bytes, settings) = (sample("noise").repeat(12), settings(Effort::Default, Some("columns")));
+    let (bytes, settings) =
+        (sample("noise").repeat(12), settings(Effort::Default, Some("columns")));
     let size = paged(settings, Pace::Full, &bytes).size();
     assert!(size * 100 <= round_trip(settings, &bytes).len() * 105);
 }
@@ -56,7 +57,8 @@ fn every_instruction_set_writes_and_reads_the_same_pages() {
 #[test]
 fn a_changed_head_or_page_gives_an_error_or_bytes_but_never_a_panic() {
     let mut rng = Rng::with_seed(1);
-    let rounds = std::env::var("FLOATFS_SEEDS").map_or(300, |seeds| seeds.parse().expect("a count"));
+    let rounds =
+        std::env::var("FLOATFS_SEEDS").map_or(300, |seeds| seeds.parse().expect("a count"));
     for sample in samples::pages::all() {
         let (whole, mut noticed) = (paged(sample.settings, Pace::Full, &sample.bytes), 0);
         for round in 0..rounds {

@@ -100,6 +100,7 @@ impl<W: Lane> Stencil<W> {
     /// `PLAIN` says that the centre is zero and the mask full, which shortens the chain of
     /// operations from one value to the next by a third. `close` are the taps within a block.
     #[inline(always)]
+    #[expect(clippy::needless_range_loop, reason = "an iterator would take one more register")]
     fn restore<const PLAIN: bool>(
         &self,
         close: &[(usize, W::Real)],
