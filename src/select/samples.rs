@@ -4,6 +4,7 @@
 //! on every platform and with every version of every dependency.
 
 pub mod pages;
+pub mod files;
 
 use std::fmt::Write;
 

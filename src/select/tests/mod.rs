@@ -5,6 +5,7 @@ mod damage;
 mod generated;
 mod pages;
 mod properties;
+mod files;
 mod round_trips;
 mod selection;
 mod sizes;
