@@ -163,11 +163,11 @@ table! {
     /// How many frames back it may look for one that is not too deep.
     frames_back: usize = [0, 7, 1];
     /// The most bytes in such a page.
-    frame_page: usize = [0, 64 * KIB, 1024 * KIB];
+    frame_page: usize = [0, 64 * KIB, 512 * KIB];
     /// The most terms in the guess at a field. Each slows decoding too.
-    frame_terms: usize = [0, 4, 16];
-    /// Whether the frame before the earlier one is used as well.
-    two_frames: bool = [false, false, true];
+    frame_terms: usize = [0, 4, 24];
+    /// The most frames that it is predicted from. Each slows decoding too, most of all in text.
+    frames_used: usize = [0, 1, 6];
     /// The share that an earlier frame must seem to save. Smaller finds more.
     frame_saving: f64 = [0.0, 0.06, 0.01];
 }

@@ -117,11 +117,12 @@ impl Compressor {
         for Span { range, distances, told } in spans {
             let mut add =
                 |range, body| specials.push(Special { range, kind: Kind::Frames, body, distances });
-            if let Told::Nearly { base, form } = told {
+            if let (Told::Nearly(form), Some(echoes)) = (told, echoes) {
+                let base = &*echoes.base(bytes, range.clone());
                 let (bytes, mut body) = (&bytes[range.clone()], Vec::new());
                 match *form {
-                    Form::Text { skew } => {
-                        frames::encode_text(bytes, base, skew, search, &mut body)
+                    Form::Text { ref skews } => {
+                        frames::encode_text(bytes, base, skews, search, &mut body)
                     }
                     Form::Records { lead, ref layout } => {
                         // A long page has time for a search of its own.

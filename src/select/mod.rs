@@ -254,8 +254,8 @@ fn check(job: &Job<'_>) -> Result<(), String> {
             let mut decoded = Scratch::<u8>::new(page.len);
             let (start, echoes) =
                 (bytes.len() - rest.len(), job.echoes.filter(|_| !page.sources.is_empty()));
-            let base = echoes.map_or(&[][..], |echoes| echoes.base(bytes, start..start + page.len));
-            shared.decode(number, body, base, &mut decoded)?;
+            let base = echoes.map(|echoes| echoes.base(bytes, start..start + page.len));
+            shared.decode(number, body, &base.unwrap_or_default(), &mut decoded)?;
             if rest.split_off(..page.len) != Some(&*decoded) {
                 return Ok(false);
             }

@@ -21,7 +21,7 @@ pub struct Frames<'a> {
 /// A series of numbers with one for each record.
 #[derive(Debug, Clone, Copy)]
 pub struct Term {
-    /// Frame 1 stands for its values. Frames 0 and 2 stand for their distance from those.
+    /// Frame 1 stands for its values. The others stand for their distance from those.
     pub frame: usize,
     pub field: usize,
     /// 0 for the record before, 1 for the same, 2 for the next: a page may start inside a record.

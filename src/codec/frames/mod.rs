@@ -7,11 +7,13 @@ mod difference;
 mod fit;
 mod guess;
 mod records;
+pub mod trend;
 
 pub use self::fit::gains;
 pub use self::records::{Habits, encode as encode_records};
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
+use crate::codec::pages::MAX_SOURCES;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::search::Search;
 use crate::codec::structure::text;
@@ -20,28 +22,28 @@ use crate::codec::structure::text;
 const RECORDS: u8 = 0;
 const TEXT: u8 = 1;
 
-/// Appends the body of a page of text. Its first line is like line `skew` of `base`.
-pub fn encode_text(bytes: &[u8], base: &[u8], skew: i64, search: Search, out: &mut Vec<u8>) {
+/// Appends the body of a page of text. `base` is frames as long as it, the nearest first, and
+/// `skews` says which line of each is like its first.
+pub fn encode_text(bytes: &[u8], base: &[u8], skews: &[i64], search: Search, out: &mut Vec<u8>) {
     out.push(TEXT);
-    text::earlier::encode(bytes, base, skew, search, out);
+    text::earlier::encode(bytes, base, skews, search, out);
 }
 
-/// The share of its bits that text seems to save, given `base` as for `encode_text`.
+/// The share of its bits that text seems to save, given one frame as for `encode_text`.
 pub fn text_saving(bytes: &[u8], base: &[u8], skew: i64) -> f64 {
     text::earlier::saving(bytes, base, skew)
 }
 
 /// Overwrites all of `out` with a page.
 pub fn decode(body: &[u8], base: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
-    match (body, base.len().checked_div(out.len())) {
-        ([], Some(1)) if base.len() == out.len() => {
+    let frames = base.len().checked_div(out.len()).filter(|_| base.len().is_multiple_of(out.len()));
+    match (body, frames) {
+        ([], Some(1)) => {
             out.copy_from_slice(base);
             Ok(())
         }
-        ([TEXT, body @ ..], Some(1)) => text::earlier::decode(body, base, out),
-        ([RECORDS, body @ ..], Some(1 | 2)) if base.len().is_multiple_of(out.len()) => {
-            records::decode(Cursor(body), base, out)
-        }
+        ([TEXT, body @ ..], Some(1..=MAX_SOURCES)) => text::earlier::decode(body, base, out),
+        ([RECORDS, body @ ..], Some(1..=MAX_SOURCES)) => records::decode(Cursor(body), base, out),
         _ => Err(DecodeError("a page that does not fit its sources")),
     }
 }

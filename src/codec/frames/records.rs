@@ -1,4 +1,4 @@
-//! A page of records, a field at a time, given the same records in one or two earlier frames.
+//! A page of records, a field at a time, given the same records in earlier frames.
 
 use super::difference::{self, Mode};
 use super::fit::fit;
@@ -31,8 +31,8 @@ fn frames<'a>(bytes: &'a [u8], base: &'a [u8], lead: usize, layout: &Layout) -> 
     }
 }
 
-/// Appends the body of a page whose records start after `lead` bytes. `base` is one or two frames,
-/// the nearer first, each as long as `bytes`.
+/// Appends the body of a page whose records start after `lead` bytes. `base` is earlier frames,
+/// the nearest first, each as long as `bytes`.
 pub fn encode(
     (bytes, base): (&[u8], &[u8]),
     (lead, layout): (usize, &Layout),
@@ -79,7 +79,7 @@ fn encode_field<W: Lane>(
     difference::encode(mode, column, search, lags, out);
 }
 
-/// Overwrites all of `out`. `base` is once or twice as long.
+/// Overwrites all of `out`. `base` is a whole number of times as long.
 pub fn decode(mut cursor: Cursor<'_>, base: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
     let (layout, len) = (Layout::read(&mut cursor)?, out.len());
     let lead = cursor.varint(len)?;

@@ -1,6 +1,6 @@
 //! Finds the stretches of a chunk that are exact copies of earlier bytes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::anchors::{self, Anchor, BLOCK, Index};
@@ -17,12 +17,14 @@ const UNIT: u64 = 1 << 20;
 const MOST_COPIED: usize = 64 << 20;
 /// The most units that are counted. Those before them are never copied again.
 const MOST_UNITS: usize = 1 << 14;
+/// The copies that are remembered, to tell the frames' lengths by.
+const RECENT: usize = 256;
 
 #[derive(Default)]
 pub struct Copies {
     index: Index,
-    /// The distance of the last copy, and where in the file that ended.
-    last: (u64, u64),
+    /// Where in the file the last few copies lie, in order, and their distances.
+    recent: VecDeque<(Range<u64>, u64)>,
     /// The bytes that were copied from each unit.
     copied: BTreeMap<u64, usize>,
     first_unit: u64,
@@ -33,8 +35,7 @@ impl Copies {
     pub fn find(&mut self, view: &mut View<'_>, limit: u8) -> Vec<Span> {
         let (anchors, offset) = (anchors::find(view.bytes), view.offset);
         let (mut spans, mut failures) = (Vec::<Span>::new(), 0);
-        let mut goes_on =
-            Some(self.last.0).filter(|&distance| distance > 0 && self.last.1 == offset);
+        let mut goes_on = self.recent.back().filter(|last| last.0.end == offset).map(|last| last.1);
         for (number, &anchor) in anchors.iter().enumerate() {
             let done = spans.last().map_or(0, |span| span.range.end);
             if anchor.at < done {
@@ -43,7 +44,8 @@ impl Copies {
             let distance = self.index.distance(offset, anchor);
             let is_seconded = |&distance: &u64| {
                 let agrees = |&next: &Anchor| self.index.distance(offset, next) == Some(distance);
-                distance == self.last.0 || anchors[number + 1..].iter().take(32).any(agrees)
+                self.recent.back().is_some_and(|last| last.1 == distance)
+                    || anchors[number + 1..].iter().take(32).any(agrees)
             };
             let tried =
                 distance.filter(|&distance| distance >= SHORTEST as u64).filter(is_seconded);
@@ -66,6 +68,23 @@ impl Copies {
         }
         spans.extend(goes_on.and_then(|distance| self.grow(view, 0, 0, distance, limit)));
         spans
+    }
+
+    pub fn is_found(&self) -> bool {
+        !self.recent.is_empty()
+    }
+
+    /// Guesses of how far before `place` the same place `back` frames earlier is: as far as the
+    /// copies on either side of it are from earlier copies of the same bytes.
+    pub fn distances(&self, place: u64, back: usize) -> impl Iterator<Item = u64> {
+        let next = self.recent.partition_point(|copy| copy.0.start <= place);
+        (next.saturating_sub(1)..self.recent.len().min(next + 1)).filter_map(move |number| {
+            let (copy, distance) = &self.recent[number];
+            let origin = place.clamp(copy.start, copy.end - 1) - distance;
+            let earlier = self.recent.range(..number).rev();
+            let earlier = earlier.filter(|other| other.0.contains(&(origin + other.1)));
+            earlier.map(|other| distance - other.1).chain([*distance]).nth(back - 1)
+        })
     }
 
     /// The copy around `at`, from `floor` on, if it is long enough.
@@ -119,7 +138,10 @@ impl Copies {
         {
             self.first_unit = unit + 1;
         }
-        self.last = (distance, source.end + distance);
+        let copy = view.source(&range, 0);
+        self.recent.truncate(self.recent.partition_point(|other| other.0.end <= copy.start));
+        self.recent.drain(..usize::from(self.recent.len() == RECENT));
+        self.recent.push_back((copy, distance));
         Some(Span { range, distances: vec![distance], told: Told::Exactly })
     }
 }

@@ -59,7 +59,7 @@ impl Lines {
                 if starts[1] == 0 {
                     usual = 16 * len;
                 } else if is_odd {
-                    self.note(&new[starts[0]..end], line);
+                    self.note([&new[starts[1]..starts[0]], &new[starts[0]..end]], line);
                 }
                 (usual, starts, line) = (usual - usual / 16 + len, [end + 1, starts[0]], line + 1);
             }
@@ -71,9 +71,12 @@ impl Lines {
         }
     }
 
-    fn note(&mut self, heading: &[u8], line: u64) {
+    /// Takes a heading with the line before it, which tells bare numbers apart.
+    fn note(&mut self, lines: [&[u8]; 2], line: u64) {
         // Steps and times differ from frame to frame, and so does their padding.
-        let letters = heading.iter().take(32).filter(|byte| byte.is_ascii_alphabetic());
+        let letters = lines.iter().flat_map(|line| line.iter().take(32));
+        // An `e` may be an exponent's, which comes and goes.
+        let letters = letters.filter(|&&byte| byte.is_ascii_alphabetic() && byte | 32 != b'e');
         let name = letters.fold(0u64, |name, &byte| name.rotate_left(7) ^ u64::from(byte));
         if self.headings.len() == MOST_HEADINGS {
             self.headings.clear();

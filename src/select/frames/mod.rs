@@ -6,6 +6,7 @@
 
 mod anchors;
 mod copies;
+mod kept;
 mod lines;
 mod near;
 mod rhythm;
@@ -13,11 +14,13 @@ mod view;
 #[cfg(any(test, feature = "internals"))]
 pub mod whole;
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use self::copies::Copies;
+use self::kept::Kept;
 use self::near::Near;
 use self::view::{Depths, View};
 use super::effort::{self, Effort};
@@ -59,6 +62,7 @@ pub struct Echoes {
     pub(super) spans: Vec<Span>,
     /// What the chunk before left unfinished, if anything in this one is wrapped.
     pub(super) wrapped: Option<Carry>,
+    kept: Kept,
     /// Whether the search panicked, which the compressor reports.
     pub(super) failed: bool,
 }
@@ -73,19 +77,15 @@ pub(super) struct Span {
 
 pub(super) enum Told {
     Exactly,
-    /// `base` is the bytes of the sources.
-    Nearly {
-        base: Vec<u8>,
-        form: Form,
-    },
+    Nearly(Form),
 }
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Form {
     /// Records that start after `lead` bytes.
     Records { lead: usize, layout: Layout },
-    /// Text whose first line is like line `skew` of the base.
-    Text { skew: i64 },
+    /// Text whose first line is like line `skews[n]` of source `n`.
+    Text { skews: Vec<i64> },
 }
 
 impl Finder {
@@ -143,17 +143,17 @@ impl Finder {
         self.catch_up(offset, chunk_len, past, search);
         echoes.wrapped = self.hear(offset, bytes, search);
         self.depths.forget(offset..offset + bytes.len() as u64);
-        let depths = &mut self.depths;
-        let mut view = View { offset, bytes, past, depths, chunk_len, linked: Vec::new() };
+        let (depths, kept) = (&mut self.depths, &mut Kept::default());
+        let mut view = View { offset, bytes, past, depths, chunk_len, linked: Vec::new(), kept };
         if tuning.copy_depth > 0 {
             echoes.spans = self.copies.find(&mut view, tuning.copy_depth);
         }
         if tuning.frame_depth > 0 && echoes.wrapped.is_none() {
-            let near = self.near.find(&mut view, &echoes.free(bytes.len()), search);
+            let near = self.near.find(&mut view, &self.copies, &echoes.free(bytes.len()), search);
             echoes.spans.extend(near);
             echoes.spans.sort_by_key(|span| span.range.start);
         }
-        echoes
+        Echoes { kept: std::mem::take(kept), ..echoes }
     }
 }
 
@@ -171,11 +171,17 @@ impl Echoes {
     }
 
     /// The bytes of the sources of the page at `range` of the chunk `bytes`.
-    pub(super) fn base<'a>(&'a self, bytes: &'a [u8], range: Range<usize>) -> &'a [u8] {
-        match self.spans.iter().find(|span| span.range == range).map(|span| &span.told) {
-            Some(Told::Nearly { base, .. }) => base,
+    pub(super) fn base<'a>(&self, bytes: &'a [u8], range: Range<usize>) -> Cow<'a, [u8]> {
+        let is_predicted =
+            |span: &&Span| span.range == range && matches!(span.told, Told::Nearly(_));
+        let Some(span) = self.spans.iter().find(is_predicted) else {
             // The finder has compared a copy with its source.
-            _ => &bytes[range],
+            return bytes[range].into();
+        };
+        let mut base = Vec::with_capacity(span.distances.len() * range.len());
+        for start in span.distances.iter().map(|back| self.offset + range.start as u64 - back) {
+            self.kept.read(start..start + range.len() as u64, (self.offset, bytes), &mut base);
         }
+        base.into()
     }
 }

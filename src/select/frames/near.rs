@@ -3,6 +3,7 @@
 use std::iter::repeat;
 use std::ops::Range;
 
+use super::copies::Copies;
 use super::lines::Lines;
 use super::rhythm::Rhythm;
 use super::view::View;
@@ -23,6 +24,10 @@ const SAMPLE: usize = 6 << 10;
 const TRUSTED: usize = 256 << 10;
 /// The most chunks that are passed over after one in which no frame helped.
 const LONGEST_REST: usize = 32;
+/// If a frame comes within reach after fewer bytes than this, no other is taken instead.
+const WAIT: usize = 2 << 10;
+/// About the most bytes from before a chunk that are kept for it.
+const MOST_KEPT: u64 = 32 << 20;
 
 #[derive(Default)]
 pub struct Near {
@@ -31,6 +36,8 @@ pub struct Near {
     /// How many chunks are still to be passed over, and how many were the last time.
     resting: usize,
     rest: usize,
+    /// The last frame's lag, as it last served.
+    proven: Option<Lag>,
 }
 
 /// The share of their bits that records starting at `bytes` save, given those at `base`.
@@ -81,14 +88,19 @@ impl Near {
     pub fn find(
         &mut self,
         view: &mut View<'_>,
+        copies: &Copies,
         free: &[Range<usize>],
         search: Search,
     ) -> Vec<Span> {
         self.resting = self.resting.saturating_sub(1);
-        if self.resting > 0 || !self.rhythm.is_found() && !self.lines.is_found() {
+        if self.resting > 0
+            || !(self.rhythm.is_found() || self.lines.is_found() || copies.is_found())
+        {
             return Vec::new();
         }
-        let mut walk = Walk { view, near: self, search, spans: Vec::new(), misses: 0, last: None };
+        let (spans, proven) = (Vec::new(), self.proven);
+        let mut walk =
+            Walk { view, near: self, copies, search, spans, misses: 0, last: None, proven };
         for free in free.iter().filter(|free| free.len() >= SHORTEST) {
             if self.lines.is_open() {
                 walk.cover(&Shape { content: Content::Text, origin: 0 }, free.clone());
@@ -104,7 +116,8 @@ impl Near {
                 }
             }
         }
-        let Walk { spans, misses, .. } = walk;
+        let Walk { spans, misses, proven, .. } = walk;
+        self.proven = proven;
         if !spans.is_empty() {
             self.rest = 0;
         } else if misses > 0 {
@@ -122,15 +135,21 @@ struct Lag {
     lines: u64,
 }
 
+impl Lag {
+    const NONE: Self = Self { bytes: 0, lines: 0 };
+}
+
 struct Walk<'a, 'b> {
     view: &'a mut View<'b>,
     near: &'a Near,
+    copies: &'a Copies,
     search: Search,
     spans: Vec<Span>,
     /// How many stretches were looked at in vain.
     misses: usize,
     /// The lag of the page before, what it seemed to save, and where that was last measured.
     last: Option<(Lag, f64, usize)>,
+    proven: Option<Lag>,
 }
 
 impl Walk<'_, '_> {
@@ -147,11 +166,31 @@ impl Walk<'_, '_> {
     }
 
     fn lags(&self, shape: &Shape, place: u64, back: usize) -> Vec<Lag> {
-        let lags = match shape.content {
+        let mut lags = match shape.content {
             Content::Text => self.near.lines.distances(place, back),
-            _ => self.near.rhythm.distances(place, back).into_iter().zip(repeat(0)).collect(),
+            _ => (self.near.rhythm.distances(place, back).into_iter())
+                .chain(self.copies.distances(place, back))
+                .chain(self.proven.filter(|lag| lag.lines == 0).map(|lag| lag.bytes * back as u64))
+                .zip(repeat(0))
+                .collect(),
         };
+        lags.sort_unstable();
+        lags.dedup();
         lags.into_iter().map(|(bytes, lines)| Lag { bytes, lines }).collect()
+    }
+
+    /// Whether the frame at `lag` may be used for the start of `range`, and for how many bytes that
+    /// stays so.
+    fn reach(&self, range: &Range<usize>, lag: Lag) -> (bool, usize) {
+        let place = self.view.offset + range.start as u64;
+        if lag.bytes > place {
+            return (false, (lag.bytes - place) as usize);
+        }
+        let whole = range.start..range.end.min(range.start + lag.bytes as usize);
+        let (source, limit) =
+            (self.view.source(&whole, lag.bytes), self.search.tuning().frame_depth);
+        let (is_shallow, len) = self.view.depths.run(source, limit, SHORTEST as u64);
+        (is_shallow && len >= SHORTEST, len)
     }
 
     /// Tries the nearest frame that is not too deep for the start of `range`. Gives how many bytes
@@ -160,36 +199,40 @@ impl Walk<'_, '_> {
         let (tuning, place) = (self.search.tuning(), self.view.offset + range.start as u64);
         let mut settled = range.len();
         for back in 1..=tuning.frames_back {
-            let mut best = (tuning.frame_saving, None);
-            let mut is_tried = false;
+            let (mut open, mut is_key) = (Vec::new(), false);
             for lag in self.lags(shape, place, back) {
-                if lag.bytes > place {
-                    settled = settled.min((lag.bytes - place) as usize);
-                    continue;
+                match self.reach(&range, lag) {
+                    (true, len) => open.push((range.start..range.start + len, lag)),
+                    (false, len) => {
+                        settled = settled.min(len);
+                        is_key |= Some(lag) == self.proven;
+                    }
                 }
-                let whole = range.start..range.end.min(range.start + lag.bytes as usize);
-                let source = self.view.source(&whole, lag.bytes);
-                let (is_shallow, len) = self.view.depths.run(source, tuning.frame_depth);
-                if is_shallow && len >= SHORTEST {
-                    let range = range.start..range.start + len;
+            }
+            // What else is on offer then is only a likeness within the frame.
+            if is_key || settled < WAIT && !open.is_empty() && tuning.frames_back == 1 {
+                open.clear();
+            }
+            let Some((saving, at, range, lag)) = (open.into_iter())
+                .map(|(range, lag)| {
                     let (saving, at) = self.saving(shape, &range, lag).unwrap_or_default();
-                    best = if saving > best.0 { (saving, Some((range, lag, at))) } else { best };
-                    is_tried = true;
-                } else {
-                    settled = settled.min(len);
-                }
+                    (saving, at, range, lag)
+                })
+                .max_by(|a, b| a.0.total_cmp(&b.0))
+            else {
+                continue;
+            };
+            if saving > tuning.frame_saving && self.add(shape, range.clone(), lag).is_some() {
+                self.last = Some((lag, saving, at));
+                self.proven = Some(lag).filter(|_| back == 1).or(self.proven);
+                return range.len();
             }
-            self.last = best.1.as_ref().map(|&(_, lag, at)| (lag, best.0, at)).or(self.last);
-            if let Some(len) = best.1.and_then(|(range, lag, _)| self.add(shape, range, lag)) {
-                return len;
-            } else if is_tried {
-                (self.misses, self.last) = (self.misses + 1, None);
-                // The more often in vain, the longer the step.
-                let step = (range.len() / 4) << (self.misses / 4).min(2);
-                return settled.min(step).max(SHORTEST);
-            }
+            (self.misses, self.last) = (self.misses + 1, None);
+            // The more often in vain, the longer the step.
+            let step = (range.len() / 4) << (self.misses / 4).min(2);
+            return settled.min(step).max(SHORTEST);
         }
-        settled.max(SHORTEST / 8)
+        settled.max(WAIT / 64)
     }
 
     /// What the frame at `lag` seems to save in `range`, and where that was measured.
@@ -200,19 +243,28 @@ impl Walk<'_, '_> {
         {
             return Some((saving, at));
         }
-        let mut base = [0; SAMPLE];
+        Some((self.likeness(shape, range, Lag::NONE, lag)?, range.start))
+    }
+
+    /// What `range` in the frame at `far` seems to save for that in the frame at `near`.
+    fn likeness(&self, shape: &Shape, range: &Range<usize>, near: Lag, far: Lag) -> Option<f64> {
+        let (mut bytes, mut base) = ([0; SAMPLE], [0; SAMPLE]);
         let mut at = |quarters: usize| {
             let (start, content) =
                 shape.snap(range.start + (range.len() - SAMPLE - 8) * quarters / 4);
-            let from = self.view.offset + start as u64 - lag.bytes;
-            self.view.read(from, &mut base, self.search.tuning().frame_depth)?;
-            let bytes = &self.view.bytes[start..start + SAMPLE];
+            let (place, limit) =
+                (self.view.offset + start as u64, self.search.tuning().frame_depth);
+            self.view.read(place - near.bytes, &mut bytes, u8::MAX)?;
+            self.view.read(place.checked_sub(far.bytes)?, &mut base, limit)?;
             Some(match content {
-                Content::Text => frames::text_saving(bytes, &base, self.skew(start, &base, lag)?),
-                _ => saving(bytes, &base, &content.layout()),
+                Content::Text => {
+                    let skew = self.skew(start, &base, far)? - self.skew(start, &bytes, near)?;
+                    frames::text_saving(&bytes, &base, skew)
+                }
+                _ => saving(&bytes, &base, &content.layout()),
             })
         };
-        Some(((at(1)? + at(3)?) / 2.0, range.start))
+        Some((at(1)? + at(3)?) / 2.0)
     }
 
     /// Which line of `base`, the text at `lag`, is like the one at `start`.
@@ -222,32 +274,50 @@ impl Walk<'_, '_> {
         Some(line - lag.lines as i64 - lines.exact(place - lag.bytes, base)?)
     }
 
-    fn add(&mut self, shape: &Shape, range: Range<usize>, lag: Lag) -> Option<usize> {
+    /// The frame before the one at `lag`.
+    fn older(&self, shape: &Shape, range: &Range<usize>, lag: Lag) -> Option<Lag> {
+        let place = self.view.offset + range.start as u64 - lag.bytes;
+        let steps = self.lags(shape, place, 1).into_iter().filter(|step| step.bytes <= place);
+        let lags =
+            steps.map(|step| Lag { bytes: lag.bytes + step.bytes, lines: lag.lines + step.lines });
+        let lags: Vec<Lag> = lags.collect();
+        if lags.len() < 2 {
+            return lags.first().copied();
+        }
+        let rated =
+            lags.into_iter().filter_map(|far| Some((self.likeness(shape, range, lag, far)?, far)));
+        rated.max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
+    }
+
+    /// Adds a span that is predicted from the frame at `lag`, and from those that that one is
+    /// predicted from, which a read decodes anyway.
+    fn add(&mut self, shape: &Shape, range: Range<usize>, lag: Lag) -> Option<()> {
         let (tuning, place) = (self.search.tuning(), self.view.offset + range.start as u64);
-        let mut base = vec![0; range.len()];
-        let depth = self.view.read(place - lag.bytes, &mut base, tuning.frame_depth)?;
-        let (first, content) = shape.snap(range.start);
+        let ((first, content), mut base) = (shape.snap(range.start), vec![0; range.len()]);
+        let room = MOST_KEPT / lag.bytes.min(self.view.bytes.len() as u64);
+        let (mut distances, mut skews) = (Vec::new(), Vec::new());
+        let (mut next, mut limit, mut deepest) = (Some(lag), tuning.frame_depth, 0);
+        while let Some(lag) = next
+            && let Some(depth) = self.view.read(place - lag.bytes, &mut base, limit)
+            && let Some(skew) = match content {
+                Content::Text => self.skew(range.start, &base, lag),
+                _ => Some(0),
+            }
+            && self.view.refer(&range, lag.bytes, depth.max(deepest))
+        {
+            self.view.kept.add(place - lag.bytes, &base, self.view.offset);
+            distances.push(lag.bytes);
+            skews.push(skew);
+            // At its edges an older frame may reach into pages as deep as the nearest.
+            (limit, deepest) = (limit.min(depth + 1), deepest.max(depth));
+            let has_room = distances.len() < tuning.frames_used.min(room as usize);
+            next = (has_room && depth > 0).then(|| self.older(shape, &range, lag)).flatten();
+        }
         let form = match content {
-            Content::Text => Form::Text { skew: self.skew(range.start, &base, lag)? },
+            Content::Text => Form::Text { skews },
             _ => Form::Records { lead: first - range.start, layout: content.layout() },
         };
-        self.view.refer(&range, lag.bytes, depth).then_some(())?;
-        let mut distances = vec![lag.bytes];
-        if tuning.two_frames && lag.lines == 0 {
-            // Only the frame that the earlier one refers to, which a read decodes anyway.
-            let before = self.lags(shape, place - lag.bytes, 1).into_iter();
-            let before = before.min_by_key(|other| other.bytes.abs_diff(lag.bytes));
-            let mut older = vec![0; range.len()];
-            if let Some(distance) = before.map(|before| lag.bytes + before.bytes)
-                && distance <= place
-                && self.view.read(place - distance, &mut older, depth).is_some()
-                && self.view.refer(&range, distance, depth)
-            {
-                distances.push(distance);
-                base.extend(older);
-            }
-        }
-        let span = Span { range, distances, told: Told::Nearly { base, form } };
-        Some(self.spans.push_mut(span).range.len())
+        (!distances.is_empty())
+            .then(|| self.spans.push(Span { range, distances, told: Told::Nearly(form) }))
     }
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use rangemap::RangeMap;
 
 use super::Past;
+use super::kept::Kept;
 
 /// The most spans whose depths are remembered. The store knows those of older ones.
 const REMEMBERED: usize = 4096;
@@ -28,15 +29,33 @@ impl Depths {
         self.0.remove(range);
     }
 
-    /// Whether the start of `range` is less deep than `limit`, and for how long that stays so.
-    pub fn run(&self, range: Range<u64>, limit: u8) -> (bool, usize) {
-        let deep = self.0.overlapping(&range).find(|entry| *entry.1 >= limit);
-        let (is_shallow, end) = match deep {
-            Some((deep, _)) if deep.start <= range.start => (false, deep.end.min(range.end)),
-            Some((deep, _)) => (true, deep.start),
-            None => (true, range.end),
-        };
-        (is_shallow, (end - range.start) as usize)
+    /// The depth at the start of `range`, and where that ends.
+    fn stretch(&self, range: Range<u64>) -> (u8, u64) {
+        match self.0.overlapping(&range).next() {
+            Some((span, &depth)) if span.start <= range.start => (depth, span.end.min(range.end)),
+            Some((span, _)) => (0, span.start),
+            None => (0, range.end),
+        }
+    }
+
+    /// Whether the start of `range` is less deep than `limit`, and for how long it stays as deep as
+    /// it is. A page takes the depth of its deepest source byte, so it had better end there.
+    /// Shallower stretches of less than `slack` bytes do not count.
+    pub fn run(&self, range: Range<u64>, limit: u8, slack: u64) -> (bool, usize) {
+        let (mut depth, mut end) = self.stretch(range.clone());
+        while end < range.end {
+            let (next, next_end) = self.stretch(end..range.end);
+            let goes_on = match next > depth {
+                _ if next.max(depth) >= limit => next.min(depth) >= limit,
+                true => end - range.start < slack,
+                false => next == depth || next_end - end < slack,
+            };
+            if !goes_on {
+                break;
+            }
+            (depth, end) = (depth.max(next), next_end);
+        }
+        (depth < limit, (end - range.start) as usize)
     }
 }
 
@@ -49,6 +68,7 @@ pub struct View<'a> {
     /// The length of the file's chunks, and the earlier ones that this one refers to.
     pub chunk_len: u64,
     pub linked: Vec<u64>,
+    pub kept: &'a mut Kept,
 }
 
 /// The most other chunks that one may refer to.

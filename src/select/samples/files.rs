@@ -68,7 +68,7 @@ fn places() -> Vec<u8> {
 /// Frames in text, with fixed decimals and with significant digits.
 fn dump() -> Vec<u8> {
     let mut text = String::new();
-    for (step, frame) in motion(1200).enumerate() {
+    for (step, frame) in motion(2500).enumerate() {
         let _ = writeln!(text, "ITEM: TIMESTEP\n{}", step * 50);
         for (id, (place, speed)) in frame.into_iter().enumerate() {
             let _ = writeln!(text, "{id} {:.4} {speed:.5e}", 30.0 * place);
@@ -108,6 +108,7 @@ pub fn all() -> Vec<Sample> {
         sample("trajectory-max", Max, trajectory(), "frames", &["records", "an earlier frame"]),
         sample("places", Max, places(), "frames", &["f32 big-endian", "an earlier frame"]),
         sample("dump", Default, dump(), "frames", &["numbers in text", "an earlier frame"]),
+        sample("dump-max", Max, dump(), "frames", &["numbers in text", "an earlier frame"]),
         sample("base64", Default, spelt(), "wrapped", &["base64", "f64"]),
         sample("base64-deflated", Max, spelt_streams(), "wrapped", &["base64", "deflate", "f32"]),
         sample("deflated", Max, DEFLATED.to_vec(), "wrapped", &["deflate", "f32"]),

@@ -7,6 +7,7 @@ mod binary;
 pub mod earlier;
 pub mod paged;
 mod scale;
+mod steps;
 mod style;
 mod survey;
 mod take_apart;
