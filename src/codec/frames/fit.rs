@@ -14,21 +14,33 @@ const RECORDS_PER_TERM: usize = 32;
 const REACH: usize = 12;
 /// The share of the squared error that a term must explain, besides what it would by chance.
 const WORTH: f64 = 0.08;
-/// What is this many times larger than most is left out, such as a jump across a periodic box.
-const STRAY: f64 = 12.0;
+/// Records are left out whose number is so many times larger than that of so many eighths of them:
+/// at first jumps across a periodic box, and then all but the smaller errors.
+const STRAY: (f64, usize) = (12.0, 7);
+const CLOSE: (f64, usize) = (4.0, 4);
 
 /// A guess of at most `most_terms` terms for each field.
 pub fn fit(frames: &Frames<'_>, most_terms: usize) -> Vec<Guess> {
     let sample = Sample::take(frames, RECORDS_PER_TERM * most_terms);
     let guess = |field| {
-        // Once more, without the records that the first guess is far off for.
-        let first = sample.regress(frames, field, &sample.usual, most_terms)?;
-        let mut usual = sample.usual.clone();
-        drop_strays(&first.errors, &mut usual);
-        match usual == sample.usual || first.guess.0.is_empty() {
-            true => Some(first.guess),
-            false => Some(sample.regress(frames, field, &usual, most_terms)?.guess),
+        let mut best = sample.regress(frames, field, &sample.usual, most_terms)?.guess;
+        let mut errors = sample.errors(&best, field);
+        // Bits go by the logarithm of an error, so it pays to fit the records that fit well already
+        // and to give up the others, such as particles that collided.
+        for _ in 0..most_terms.div_ceil(6) {
+            let mut usual = vec![true; errors.len()];
+            drop_strays(&errors, CLOSE, &mut usual);
+            if best.0.is_empty() || usual == sample.usual {
+                break;
+            }
+            let guess = sample.regress(frames, field, &usual, most_terms)?.guess;
+            let new = sample.errors(&guess, field);
+            if bits(&new) > bits(&errors) - 0.01 {
+                break;
+            }
+            (best, errors) = (guess, new);
         }
+        Some(best)
     };
     (0..frames.fields.len()).map(|field| guess(field).unwrap_or_default()).collect()
 }
@@ -50,16 +62,19 @@ struct Sample {
 
 struct Fit {
     guess: Guess,
-    /// For each record of the sample.
-    errors: Vec<f64>,
     gain: f64,
 }
 
-fn drop_strays(numbers: &[f64], usual: &mut [bool]) {
+/// About the mean bits of errors, less a constant.
+fn bits(errors: &[f64]) -> f64 {
+    errors.iter().map(|error| log2(error.abs().clamp(1e-30, 1e30))).sum::<f64>() / errors.len() as f64
+}
+
+fn drop_strays(numbers: &[f64], (times, eighths): (f64, usize), usual: &mut [bool]) {
     let mut sizes: Vec<f64> = numbers.iter().map(|number| number.abs()).collect();
-    let most = *sizes.select_nth_unstable_by(numbers.len() * 7 / 8, f64::total_cmp).1;
+    let most = *sizes.select_nth_unstable_by(numbers.len() * eighths / 8, f64::total_cmp).1;
     for (usual, number) in usual.iter_mut().zip(numbers) {
-        *usual &= number.abs() <= STRAY * most;
+        *usual &= number.abs() <= times * most;
     }
 }
 
@@ -107,7 +122,7 @@ impl Sample {
                     let is_sane = |number: &&f64| (1e-30..1e30).contains(&number.abs());
                     if numbers.iter().filter(is_sane).count() * 2 > count {
                         if frame != 1 && shift == 1 {
-                            drop_strays(&numbers, &mut sample.usual);
+                            drop_strays(&numbers, STRAY, &mut sample.usual);
                         }
                         sample.terms.push((Term { frame, field, shift }, numbers));
                     }
@@ -115,6 +130,20 @@ impl Sample {
             }
         }
         sample
+    }
+
+    fn numbers(&self, term: Term) -> Option<&[f64]> {
+        self.terms.iter().find(|entry| entry.0 == term).map(|entry| &*entry.1)
+    }
+
+    /// What `guess` leaves of the change in `field`, for each record.
+    fn errors(&self, guess: &Guess, field: usize) -> Vec<f64> {
+        let numbers = |term| self.numbers(term).unwrap_or_default();
+        let mut errors = numbers(Term { frame: 0, field, shift: 1 }).to_vec();
+        for &(term, weight) in &guess.0 {
+            errors.iter_mut().zip(numbers(term)).for_each(|(error, n)| *error -= weight * n);
+        }
+        errors
     }
 
     /// Fits the change in `field` over the `usual` records. None if there is nothing to fit.
@@ -131,8 +160,7 @@ impl Sample {
                 numbers.iter().zip(usual).map(|(&number, &is)| if is { number } else { 0.0 });
             Rest { numbers: kept.collect(), shares: Vec::new() }
         };
-        let is_target = |term: &Term| (term.frame, term.field, term.shift) == (0, field, 1);
-        let mut target = rest(&self.terms.iter().find(|entry| is_target(&entry.0))?.1);
+        let mut target = rest(self.numbers(Term { frame: 0, field, shift: 1 })?);
         let offered = self.terms.iter().filter(|(term, _)| {
             let apart = term.field.abs_diff(field);
             frames.offers(*term, field) && apart.min(frames.fields.len() - apart) <= REACH
@@ -167,6 +195,6 @@ impl Sample {
         });
         let weights = target.shares.iter().map(|share| -share);
         let guess = Guess(taken.into_iter().zip(weights).collect());
-        Some(Fit { guess, errors: target.numbers, gain })
+        Some(Fit { guess, gain })
     }
 }

@@ -10,7 +10,7 @@ use crate::codec::parts::scratch::Scratch;
 use crate::codec::parts::wire::put_word;
 use crate::codec::structure::records::Field;
 
-const MAX_TERMS: usize = 32;
+pub const MAX_TERMS: usize = 32;
 
 /// The same records in the page, and in each earlier frame.
 pub struct Frames<'a> {
@@ -19,7 +19,7 @@ pub struct Frames<'a> {
 }
 
 /// A series of numbers with one for each record.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Term {
     /// Frame 1 stands for its values. The others stand for their distance from those.
     pub frame: usize,

@@ -1,7 +1,7 @@
 //! Carries on the course that integers took through several earlier frames.
 
 use super::fit::fit;
-use super::guess::{Frames, Guess};
+use super::guess::{Frames, Guess, MAX_TERMS};
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
 use crate::codec::parts::cursor::Cursor;
@@ -64,7 +64,7 @@ pub fn write(values: &[u64], frames: &[Vec<u64>], out: &mut Vec<u8>) -> Option<V
     let shift =
         (steps(values, &frames[0]).fold(0, |any, step| any | step).trailing_zeros() % 64) as u8;
     let steps = Steps::new(values, frames, limit);
-    let guess = fit(&steps.frames(), frames.len()).pop().filter(|guess| !guess.0.is_empty())?;
+    let guess = fit(&steps.frames(), MAX_TERMS).pop().filter(|guess| !guess.0.is_empty())?;
     out.extend([limit, shift]);
     guess.write(out);
     Some(steps.follow(&guess, shift, &frames[0]))

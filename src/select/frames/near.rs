@@ -120,7 +120,7 @@ impl Near {
         self.proven = proven;
         if !spans.is_empty() {
             self.rest = 0;
-        } else if misses > 0 {
+        } else if misses > 0 && self.proven.take().is_none() {
             self.rest = (2 * self.rest).clamp(1, LONGEST_REST);
             self.resting = self.rest;
         }
@@ -222,7 +222,10 @@ impl Walk<'_, '_> {
             else {
                 continue;
             };
-            if saving > tuning.frame_saving && self.add(shape, range.clone(), lag).is_some() {
+            // Older frames will save more than this one alone.
+            let is_chain = Some(lag) == self.proven && tuning.frames_used > 1;
+            let least = if is_chain { tuning.frame_saving / 8.0 } else { tuning.frame_saving };
+            if saving > least && self.add(shape, range.clone(), lag).is_some() {
                 self.last = Some((lag, saving, at));
                 self.proven = Some(lag).filter(|_| back == 1).or(self.proven);
                 return range.len();
