@@ -8,6 +8,8 @@ use crate::codec::parts::entropy;
 
 const WINDOWS: usize = 8;
 const WINDOW: usize = 2048;
+/// The single lines that the windows' verdict is checked on.
+const GLANCES: usize = 97;
 /// Numbers are taken for printed floats unless more than one in so many are not. Each of those
 /// stays as text.
 const MISSES: usize = 50;
@@ -35,10 +37,33 @@ pub fn spaces_before(token: &Token, text: &[u8]) -> usize {
 }
 
 pub fn survey(text: &[u8]) -> Survey {
+    let mut survey = sample(text, WINDOWS);
+    // In one decade `%g` looks like `%f`, and a few windows may all fall in one.
+    let is_unsure = |scale: &Scale| matches!(scale, Scale::Decimals(1..));
+    if survey.scales.iter().any(is_unsure) && has_misfits(text, &survey.scales) {
+        survey = sample(text, 5 * WINDOWS + 1);
+    }
+    survey
+}
+
+/// Whether lines from all over the text have numbers with more decimals than their scales.
+fn has_misfits(text: &[u8], scales: &[Scale]) -> bool {
+    let misfits = (0..GLANCES).filter(|glance| {
+        let tokens = Tokens { text, at: text.len() * glance / GLANCES };
+        let mut line = tokens.take(2 * MAX_COLUMNS).skip_while(|token| !token.starts_line);
+        scales.iter().zip(&mut line).any(|(scale, token)| {
+            matches!(scale, Scale::Decimals(_))
+                && token.value.is_some_and(|value| scale.pack(value).is_none())
+        })
+    });
+    misfits.count() > GLANCES / 32
+}
+
+fn sample(text: &[u8], windows: usize) -> Survey {
     let mut seen = Vec::new();
-    for window in 0..WINDOWS {
-        let middle = text.len() * (2 * window + 1) / (2 * WINDOWS);
-        let end = text.len().min(middle + WINDOW.min(text.len() / WINDOWS + 1));
+    for window in 0..windows {
+        let middle = text.len() * (2 * window + 1) / (2 * windows);
+        let end = text.len().min(middle + WINDOW.min(text.len() / windows + 1));
         let mut place = None;
         for token in (Tokens { text, at: middle }).take_while(|token| token.gap < end) {
             place = token.starts_line.then_some(0).or(place.map(|place| next_place(place, false)));
