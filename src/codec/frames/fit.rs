@@ -67,7 +67,8 @@ struct Fit {
 
 /// About the mean bits of errors, less a constant.
 fn bits(errors: &[f64]) -> f64 {
-    errors.iter().map(|error| log2(error.abs().clamp(1e-30, 1e30))).sum::<f64>() / errors.len() as f64
+    errors.iter().map(|error| log2(error.abs().clamp(1e-30, 1e30))).sum::<f64>()
+        / errors.len() as f64
 }
 
 fn drop_strays(numbers: &[f64], (times, eighths): (f64, usize), usual: &mut [bool]) {

@@ -76,15 +76,19 @@ impl Copies {
 
     /// Guesses of how far before `place` the same place `back` frames earlier is: as far as the
     /// copies on either side of it are from earlier copies of the same bytes.
-    pub fn distances(&self, place: u64, back: usize) -> impl Iterator<Item = u64> {
+    pub fn distances(&self, place: u64, back: usize) -> Vec<u64> {
         let next = self.recent.partition_point(|copy| copy.0.start <= place);
-        (next.saturating_sub(1)..self.recent.len().min(next + 1)).filter_map(move |number| {
+        let sides = next.saturating_sub(1)..self.recent.len().min(next + 1);
+        let earlier = sides.clone().filter_map(|number| {
             let (copy, distance) = &self.recent[number];
             let origin = place.clamp(copy.start, copy.end - 1) - distance;
             let earlier = self.recent.range(..number).rev();
             let earlier = earlier.filter(|other| other.0.contains(&(origin + other.1)));
-            earlier.map(|other| distance - other.1).chain([*distance]).nth(back - 1)
-        })
+            earlier.map(|other| other.1).chain([0]).nth(back - 1)
+        });
+        // A header may come before an array in one frame, and after it in the next.
+        let lags = |then| sides.clone().filter_map(move |now| self.recent[now].1.checked_sub(then));
+        earlier.flat_map(lags).filter(|&lag| lag >= SHORTEST as u64).collect()
     }
 
     /// The copy around `at`, from `floor` on, if it is long enough.

@@ -68,8 +68,13 @@ fn places() -> Vec<u8> {
 /// Frames in text, with fixed decimals and with significant digits.
 fn dump() -> Vec<u8> {
     let mut text = String::new();
-    for (step, frame) in motion(2500).enumerate() {
-        let _ = writeln!(text, "ITEM: TIMESTEP\n{}", step * 50);
+    for (step, frame) in motion(1500).enumerate() {
+        // A header with more numbers in some frames, so that no fixed lag within a column serves.
+        let _ = writeln!(
+            text,
+            "ITEM: TIMESTEP\n{}",
+            format!("{} ", step * 50).repeat(1 + step % 2 * 40)
+        );
         for (id, (place, speed)) in frame.into_iter().enumerate() {
             let _ = writeln!(text, "{id} {:.4} {speed:.5e}", 30.0 * place);
         }
