@@ -3,8 +3,8 @@
 //! They are made with integer arithmetic and IEEE's basic operations only, so they are the same
 //! on every platform and with every version of every dependency.
 
-pub mod pages;
 pub mod files;
+pub mod pages;
 
 use std::fmt::Write;
 

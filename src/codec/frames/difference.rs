@@ -4,7 +4,7 @@ use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::wire::put_block;
-use crate::codec::search::Search;
+use crate::codec::search::{Depth, Search};
 use crate::codec::structure::column::{self, Column, Lags};
 use crate::codec::wrapped::deflate::bits::{Reader, Writer};
 
@@ -103,7 +103,7 @@ pub fn choose<W: Lane>((values, guesses, bits): Guessed<'_, W>, search: Search) 
     let trial = start..values.len().min(start + TRIAL);
     let size = |&mode: &Mode| {
         let (column, mut body) = ((&values[trial.clone()], &guesses[trial.clone()], bits), vec![]);
-        encode(mode, column, search, &mut Lags::default(), &mut body);
+        encode(mode, column, search.at_most(Depth::Normal), &mut Lags::default(), &mut body);
         body.len()
     };
     let modes = [Mode::Alone, Mode::Difference, Mode::Cells];
@@ -181,7 +181,6 @@ pub fn decode<W: Lane>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::search::Depth;
 
     fn round_trips<W: Lane>(rng: &mut fastrand::Rng) {
         let odd = [W::ZERO, W::ONE, W::SIGN, W::MAX, !W::SIGN, W::from_f64(f64::INFINITY)];

@@ -4,18 +4,14 @@
 //! number coded given its like in an earlier frame.
 
 mod difference;
-mod fit;
-mod guess;
 mod records;
-pub mod trend;
 
-pub use self::fit::gains;
 pub use self::records::{Habits, encode as encode_records};
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
-use crate::codec::pages::MAX_SOURCES;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::search::Search;
+pub use crate::codec::structure::motion::fit::gains;
 use crate::codec::structure::text;
 
 /// The first byte of a body.
@@ -42,8 +38,8 @@ pub fn decode(body: &[u8], base: &[u8], out: &mut [u8]) -> Result<(), DecodeErro
             out.copy_from_slice(base);
             Ok(())
         }
-        ([TEXT, body @ ..], Some(1..=MAX_SOURCES)) => text::earlier::decode(body, base, out),
-        ([RECORDS, body @ ..], Some(1..=MAX_SOURCES)) => records::decode(Cursor(body), base, out),
+        ([TEXT, body @ ..], Some(1..)) => text::earlier::decode(body, base, out),
+        ([RECORDS, body @ ..], Some(1..)) => records::decode(Cursor(body), base, out),
         _ => Err(DecodeError("a page that does not fit its sources")),
     }
 }

@@ -1,8 +1,6 @@
 //! A page of records, a field at a time, given the same records in earlier frames.
 
 use super::difference::{self, Mode};
-use super::fit::fit;
-use super::guess::{Frames, Guess};
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
 use crate::codec::parts::cursor::Cursor;
@@ -10,6 +8,8 @@ use crate::codec::parts::lane::Lane;
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::search::Search;
 use crate::codec::structure::column::Lags;
+use crate::codec::structure::motion::fit::fit;
+use crate::codec::structure::motion::guess::{Frames, Guess};
 use crate::codec::structure::records::{Field, covered, fields};
 
 /// What one page's encoder leaves for the next page of the same records, for each field.

@@ -127,6 +127,13 @@ pub struct Opened<'a> {
 }
 
 impl Opened<'_> {
+    /// The bytes of the page's sources in `file`.
+    pub fn base(&self, file: &[u8]) -> Vec<u8> {
+        let sources = self.page.sources.iter();
+        let sources = sources.map(|source| &file[source.start as usize..source.end as usize]);
+        sources.collect::<Vec<_>>().concat()
+    }
+
     /// The page's bytes, given at least those of its `file` before it.
     pub fn decode(&self, file: &[u8]) -> Result<Vec<u8>, DecodeError> {
         self.decode_body(self.body, file)
@@ -134,9 +141,7 @@ impl Opened<'_> {
 
     /// The same with another body.
     pub fn decode_body(&self, body: &[u8], file: &[u8]) -> Result<Vec<u8>, DecodeError> {
-        let sources = self.page.sources.iter();
-        let sources = sources.map(|source| &file[source.start as usize..source.end as usize]);
-        let (base, mut out) = (sources.collect::<Vec<_>>().concat(), vec![0; self.page.len]);
+        let (base, mut out) = (self.base(file), vec![0; self.page.len]);
         self.shared.decode(self.number, body, &base, &mut out).map(|()| out)
     }
 }

@@ -2,10 +2,10 @@
 
 mod corpus;
 mod damage;
+mod files;
 mod generated;
 mod pages;
 mod properties;
-mod files;
 mod round_trips;
 mod selection;
 mod sizes;

@@ -10,11 +10,11 @@ use super::steps::{Grid, put_steps, take_steps};
 use super::token::{Decimal, Tokens};
 use super::{decode_with, encode_with, next_place};
 use crate::codec::DecodeError;
-use crate::codec::frames::trend;
 use crate::codec::parts::lane::{log2, vectorised};
 use crate::codec::parts::wire::put_varint;
 use crate::codec::search::{Depth, Search};
 use crate::codec::structure::column;
+use crate::codec::structure::motion::trend;
 
 /// The words that modes are tried on.
 const TRIAL: usize = 2048;

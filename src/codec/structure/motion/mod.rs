@@ -1,0 +1,5 @@
+//! Guesses at numbers from their likes in earlier frames.
+
+pub mod fit;
+pub mod guess;
+pub mod trend;
