@@ -1,5 +1,6 @@
 //! Finds the lift of each stretch of a column, and applies it.
 
+use std::f64::consts::PI;
 use std::ops::Range;
 
 use super::lift::{Lift, Scale};
@@ -15,6 +16,10 @@ const BLOCK: usize = 256;
 const MIN_STRETCH: usize = 256;
 /// The values between the places at which a new lift is tried on what came before it.
 const STEP_BACK: usize = 64;
+/// A second of arc in degrees, and that and a degree in radians.
+const ANGLE_UNITS: [f64; 3] = [1.0 / 3600.0, PI / 648_000.0, PI / 180.0];
+/// The most decimal places of such a unit that are tried. More would save next to nothing.
+const ANGLE_PLACES: i32 = 9;
 /// So many bad misses in a row mean that another array has begun.
 const BREAKDOWN: usize = 24;
 /// What a correction costs besides its own bits.
@@ -195,6 +200,8 @@ fn detect<W: Lane>(sample: &[W], bits: u32, search: Search) -> (Lift, f64) {
     decimals(sample, W::BITS == 64 && zeros == 29, |scale| consider(Lift::Scaled(scale)));
     if zeros > 0 {
         consider(Lift::Float { zeros });
+    } else if W::BITS == 64 {
+        angles(sample, |scale| consider(Lift::Scaled(scale)));
     }
     best
 }
@@ -297,5 +304,26 @@ fn decimals<W: Lane>(sample: &[W], single: bool, mut offer: impl FnMut(Scale)) {
             return;
         }
         divisor *= 10.0;
+    }
+}
+
+/// The same for coordinates, which were decimals in one unit of angle and are stored in another.
+fn angles<W: Lane>(sample: &[W], mut offer: impl FnMut(Scale)) {
+    let rounder = (3u64 << 51) as f64;
+    let count = |step: f64, sample: &[W]| {
+        let multiples = sample.iter().map(|value| value.to_f64() / step);
+        let is_whole = |k: &f64| ((k + rounder) - rounder - k).abs() < k.abs() * 4.0 * f64::EPSILON;
+        multiples.filter(|k| k.abs() < 1e13 && is_whole(k)).count()
+    };
+    for unit in ANGLE_UNITS {
+        let mut most = sample.len() / 2;
+        for places in 0..=ANGLE_PLACES {
+            let step = unit / f64::from(10u32.pow(places as u32));
+            // A few values rule out nearly every step.
+            if count(step, &sample[..sample.len().min(6)]) > 1 && count(step, sample) > most {
+                most = count(step, sample);
+                offer(Scale { step, offset: 0.0, divisor: 1.0, single: false });
+            }
+        }
     }
 }

@@ -44,7 +44,7 @@ impl<W: Lane> Survey<'_, W> {
             lags.row = last.row;
         } else if let Some(lag) = self.best_dip(1, self.search.tuning().longest_row.min(longest)) {
             // The best lag may be a plane, with a row that divides it.
-            let mut divisors = (MIN_ROW..=lag / 4).filter(|row| lag.is_multiple_of(*row));
+            let mut divisors = (MIN_ROW..=lag / 2).filter(|row| lag.is_multiple_of(*row));
             lags.row = divisors.find(|&row| self.is_dip(row, 1, 2 * BIT / 3)).unwrap_or(lag);
         }
         if lags.row == last.row && holds(last.plane, lags.row) {
