@@ -1,6 +1,7 @@
 //! Every codec, by number and name, behind one interface.
 
-use crate::codec::general::lzma;
+use crate::codec::DecodeError;
+use crate::codec::general::{lzma, zstd};
 use crate::codec::layout::Layout;
 use crate::codec::papers::{alp, fzip, gfpc, mpc, shuffle};
 use crate::codec::parts::cursor::Cursor;
@@ -8,21 +9,92 @@ use crate::codec::parts::word::Elem;
 use crate::codec::search::Search;
 use crate::codec::structure::column::Lags;
 use crate::codec::structure::{records, text};
-use crate::codec::{DecodeError, general};
 
-/// The discriminants are the numbers in payloads.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Codec {
-    Raw,
-    Zstd,
-    Shuffle,
-    Mpc,
-    Alp,
-    Gfpc,
-    Fzip,
-    Columns,
-    Text,
-    Lzma,
+type Encode<Shape> = fn(&[u8], Shape, &mut Hints<'_>, &mut Vec<u8>);
+type Findings = fn(&[u8], usize) -> Result<Vec<String>, DecodeError>;
+
+/// What an encoder may use besides its bytes.
+struct Hints<'a> {
+    layout: &'a Layout,
+    search: Search,
+    learnt: &'a mut Learnt,
+}
+
+/// How a codec is called. Encoders append a body, and decoders fill the bytes from one.
+enum Calls {
+    /// It takes any bytes, and its body says what was found in them.
+    Bytes(Encode<()>, fn(&[u8], &mut [u8]) -> Result<(), DecodeError>, Findings),
+    /// It takes whole elements of at least so many bytes, whose kind is stored for it.
+    Array(u8, Encode<Elem>, fn(&[u8], Elem, &mut [u8]) -> Result<(), DecodeError>),
+}
+
+/// Defines `Codec` from a line for each.
+macro_rules! codecs {
+    ($($codec:ident $name:literal => $calls:expr;)*) => {
+        /// The discriminants are the numbers in payloads.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Codec {
+            $($codec,)*
+        }
+
+        impl Codec {
+            /// Each codec and its name, at the index of its number.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$codec, $name),)*];
+
+            fn calls(self) -> Calls {
+                use Calls::{Array, Bytes};
+                match self {
+                    $(Self::$codec => $calls,)*
+                }
+            }
+        }
+    };
+}
+
+codecs! {
+    Raw "raw" => Bytes(|it, (), _, out| out.extend_from_slice(it), copy, only_bytes);
+    Zstd "zstd" => Bytes(
+        |it, (), hints, out| zstd::encode(it, hints.search, out),
+        zstd::decode, only_bytes,
+    );
+    Shuffle "shuffle" => Array(
+        2,
+        |it, elem, hints, out| shuffle::encode(it, elem, hints.search.tuning().shuffle_level, out),
+        shuffle::decode,
+    );
+    Mpc "mpc" => Array(
+        4,
+        |it, elem, hints, out| mpc::encode(it, elem, mpc_dim(hints.layout), out),
+        mpc::decode,
+    );
+    Alp "alp" => Array(4, |it, elem, _, out| alp::encode(it, elem, out), alp::decode);
+    Gfpc "gfpc" => Array(
+        4,
+        |it, elem, hints, out| {
+            gfpc::encode(it, elem, hints.learnt.population.get_or_insert_default(), out)
+        },
+        gfpc::decode,
+    );
+    Fzip "fzip" => Array(4, |it, elem, _, out| fzip::encode(it, elem, out), fzip::decode);
+    Columns "columns" => Bytes(
+        |it, (), hints, out| {
+            records::encode(it, hints.layout, hints.search, &mut hints.learnt.lags, out)
+        },
+        records::decode, records::findings,
+    );
+    Text "text" => Bytes(
+        |it, (), hints, out| text::encode(it, hints.search, out),
+        text::decode, text::findings,
+    );
+    Lzma "lzma" => Bytes(|it, (), _, out| lzma::encode(it, out), lzma::decode, only_bytes);
+}
+
+fn copy(body: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
+    (body.len() == out.len()).then(|| out.copy_from_slice(body)).ok_or(DecodeError("wrong length"))
+}
+
+fn only_bytes(_: &[u8], _: usize) -> Result<Vec<String>, DecodeError> {
+    Ok(vec!["bytes".into()])
 }
 
 /// What encoders carry from one chunk of a file to the next.
@@ -33,20 +105,6 @@ pub struct Learnt {
 }
 
 impl Codec {
-    /// Each codec and its name, at the index of its number.
-    pub const ALL: [(Self, &'static str); 10] = [
-        (Self::Raw, "raw"),
-        (Self::Zstd, "zstd"),
-        (Self::Shuffle, "shuffle"),
-        (Self::Mpc, "mpc"),
-        (Self::Alp, "alp"),
-        (Self::Gfpc, "gfpc"),
-        (Self::Fzip, "fzip"),
-        (Self::Columns, "columns"),
-        (Self::Text, "text"),
-        (Self::Lzma, "lzma"),
-    ];
-
     pub fn name(self) -> &'static str {
         Self::ALL[self as usize].1
     }
@@ -57,11 +115,8 @@ impl Codec {
 
     /// The element that the codec takes `layout` for, if it works on arrays of one kind.
     pub fn elem(self, layout: &Layout) -> Option<Elem> {
-        match self {
-            Self::Raw | Self::Zstd | Self::Columns | Self::Text | Self::Lzma => None,
-            Self::Shuffle => Some(layout.elem(2)),
-            Self::Mpc | Self::Alp | Self::Gfpc | Self::Fzip => Some(layout.elem(4)),
-        }
+        let Calls::Array(narrowest, ..) = self.calls() else { return None };
+        Some(layout.elem(narrowest))
     }
 
     /// Appends the body of a region.
@@ -73,42 +128,21 @@ impl Codec {
         learnt: &mut Learnt,
         out: &mut Vec<u8>,
     ) {
-        let Some(elem) = self.elem(layout) else {
-            return match self {
-                Self::Zstd => general::zstd::encode(bytes, search, out),
-                Self::Columns => records::encode(bytes, layout, search, &mut learnt.lags, out),
-                Self::Text => text::encode(bytes, search, out),
-                Self::Lzma => lzma::encode(bytes, out),
-                _ => out.extend_from_slice(bytes),
-            };
-        };
-        let array = begin_array(bytes, elem, out);
-        match self {
-            Self::Shuffle => shuffle::encode(array, elem, search.tuning().shuffle_level, out),
-            Self::Mpc => mpc::encode(array, elem, mpc_dim(layout), out),
-            Self::Alp => alp::encode(array, elem, out),
-            Self::Gfpc => gfpc::encode(array, elem, learnt.population.get_or_insert_default(), out),
-            _ => fzip::encode(array, elem, out),
+        let hints = &mut Hints { layout, search, learnt };
+        match self.calls() {
+            Calls::Bytes(encode, ..) => encode(bytes, (), hints, out),
+            Calls::Array(narrowest, encode, _) => {
+                let elem = layout.elem(narrowest);
+                encode(begin_array(bytes, elem, out), elem, hints, out);
+            }
         }
     }
 
     /// Fills `out` from the body of a region.
     pub fn decode(self, body: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
-        let decode_array = match self {
-            Self::Raw if body.len() != out.len() => return Err(DecodeError("wrong length")),
-            Self::Raw => {
-                out.copy_from_slice(body);
-                return Ok(());
-            }
-            Self::Zstd => return general::zstd::decode(body, out),
-            Self::Columns => return records::decode(body, out),
-            Self::Text => return text::decode(body, out),
-            Self::Lzma => return lzma::decode(body, out),
-            Self::Shuffle => shuffle::decode,
-            Self::Mpc => mpc::decode,
-            Self::Alp => alp::decode,
-            Self::Gfpc => gfpc::decode,
-            Self::Fzip => fzip::decode,
+        let decode_array = match self.calls() {
+            Calls::Bytes(_, decode, _) => return decode(body, out),
+            Calls::Array(.., decode) => decode,
         };
         let mut cursor = Cursor(body);
         let elem = Layout::read(&mut cursor)?.elem(2);
@@ -119,11 +153,9 @@ impl Codec {
 
     /// Words for what the headers of a region of `len` bytes say was found in it.
     pub fn findings(self, body: &[u8], len: usize) -> Result<Vec<String>, DecodeError> {
-        match self {
-            Self::Raw | Self::Zstd | Self::Lzma => Ok(vec!["bytes".into()]),
-            Self::Columns => records::findings(body, len),
-            Self::Text => text::findings(body, len),
-            _ => Ok(vec![Layout::read(&mut Cursor(body))?.to_string()]),
+        match self.calls() {
+            Calls::Bytes(.., findings) => findings(body, len),
+            Calls::Array(..) => Ok(vec![Layout::read(&mut Cursor(body))?.to_string()]),
         }
     }
 }

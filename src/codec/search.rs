@@ -45,7 +45,7 @@ pub struct Search {
     /// Whether long regions are cut into pages.
     pub paged: bool,
     /// Whether the regions must be payloads, to be joined into one.
-    joined: bool,
+    pub joined: bool,
     disabled: u16,
 }
 

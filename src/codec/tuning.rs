@@ -98,7 +98,7 @@ table! {
     /// The bits that a cut must promise to save. Fewer finds more.
     cut_gain: f64 = [16e3, 8e3, 4e3];
     /// The most values with one set of weights. Fewer follows drift better.
-    longest_segment: usize = [NEVER, 131072, 65536];
+    longest_segment: usize = [NEVER, 131072, 32768];
 
     /// The longest row of a grid.
     longest_row: usize = [0, 4096, 16384];

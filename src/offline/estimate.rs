@@ -12,8 +12,8 @@ use anyhow::Result;
 
 use super::in_parallel;
 use super::tree::TreeFile;
-use crate::codec;
-use crate::select::{Compressor, Effort, FileMemory, GpuMode, Settings, effort};
+use crate::codec::pages::{self, Paged};
+use crate::select::{Compressor, Effort, FileMemory, GpuMode, Job, Pace, Settings, effort};
 use crate::store::{self, BLOCK, FileDisk, PageReader, TINY, is_zero};
 use crate::sys::process::cpus;
 use crate::sys::process::thread_cpu_time;
@@ -139,7 +139,7 @@ fn measure(
     PageReader::of_file(sample.file.0.open()?)?.read(&mut bytes, sample.offset)?;
     let sizes = Sizes { logical: sample.len as f64, ..Sizes::default() };
     let mut measured = Measured { kind: "zeros".into(), sizes, times: Default::default() };
-    let mut payload = Vec::new();
+    let mut paged = Paged::default();
     for &method in methods {
         let (start, mut stored) = (thread_cpu_time(), 0);
         if method == 0 {
@@ -147,11 +147,12 @@ fn measure(
         } else {
             let (effort, compressor) = &compressors[method - 1];
             for chunk in bytes.chunks(effort::chunk_size(*effort)).filter(|chunk| !is_zero(chunk)) {
-                payload.clear();
-                compressor.compress(chunk, &mut memory[method], &mut payload);
-                stored += payload.len() + store::CHUNK_OVERHEAD;
+                let (memory, out) = (&mut memory[method], &mut paged);
+                let job = Job { bytes: chunk, pace: Pace::Full, memory, echoes: None, out };
+                compressor.compress_batch(&mut [job]);
+                stored += paged.size() + store::CHUNK_OVERHEAD;
                 if method == DEFAULT {
-                    measured.kind = kind(&codec::describe(&payload, chunk.len())?.detected);
+                    measured.kind = kind(&pages::describe(&paged)?.detected);
                 }
             }
         }

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::step::Step;
-use super::{Compressor, Form, Job, Outcome};
+use super::{Compressor, Job, Outcome};
 use crate::codec::papers::gpu::Task;
 use crate::codec::registry::{Codec, mpc_dim};
 
@@ -18,7 +18,7 @@ impl Compressor {
         // A panic while planning comes again in `run`, which knows what to do about it.
         let planned = || catch_unwind(AssertUnwindSafe(|| self.plan_with_gpu(jobs))).ok();
         let mut plans = on_gpu.then(planned).flatten().into_iter().flatten();
-        jobs.iter_mut().map(|job| self.run(job, Form::Pages, plans.next().flatten())).collect()
+        jobs.iter_mut().map(|job| self.run(job, self.search, plans.next().flatten())).collect()
     }
 
     fn suits_gpu(&self, job: &Job<'_>) -> bool {

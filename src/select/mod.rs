@@ -93,14 +93,6 @@ pub struct Job<'a> {
     pub out: &'a mut Paged,
 }
 
-/// What a chunk is to become.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Form {
-    Pages,
-    /// One payload, which can be neither wrapped nor told by other bytes.
-    Payload,
-}
-
 /// How a chunk was stored.
 #[derive(Debug, Clone)]
 pub struct Outcome {
@@ -154,11 +146,12 @@ impl Compressor {
         self.gpu.batch_size()
     }
 
-    /// Appends one payload for `bytes` to `out`, at the effort.
+    /// Appends one payload for `bytes` to `out`, at the effort, to compare pages with.
+    #[cfg(any(test, feature = "internals"))]
     pub fn compress(&self, bytes: &[u8], memory: &mut FileMemory, out: &mut Vec<u8>) -> Outcome {
         let mut paged = Paged::default();
         let mut job = Job { bytes, pace: Pace::Full, memory, echoes: None, out: &mut paged };
-        let outcome = self.run(&mut job, Form::Payload, None);
+        let outcome = self.run(&mut job, self.search.unpaged(), None);
         put_payload(&paged, bytes, out);
         outcome
     }
@@ -169,13 +162,9 @@ impl Compressor {
     }
 
     /// Does a job, by `plan` if it has one. If anything goes wrong, it takes a simpler way.
-    fn run(&self, job: &mut Job<'_>, form: Form, plan: Option<Vec<Step>>) -> Outcome {
+    fn run(&self, job: &mut Job<'_>, search: Search, plan: Option<Vec<Step>>) -> Outcome {
         let hurries = self.hurries(job);
-        let search = match form {
-            _ if hurries => Search::new(Depth::Quick),
-            Form::Pages => self.search,
-            Form::Payload => self.search.unpaged(),
-        };
+        let search = if hurries { Search::new(Depth::Quick) } else { search };
         job.out.clear();
         if job.bytes.is_empty() {
             return Outcome { codec: Codec::Raw.name(), rejected: None };
@@ -183,7 +172,7 @@ impl Compressor {
         // Both of what a panic could leave half changed are reset below.
         let attempt = catch_unwind(AssertUnwindSafe(|| {
             let open = !hurries && self.forced.is_none();
-            if open && form == Form::Pages {
+            if open && !search.joined {
                 self.encode_layers(job.bytes, job.echoes, search, job.memory, job.out);
             } else if open {
                 self.encode_open(job.bytes, search, job.memory, job.out);

@@ -21,6 +21,8 @@ const LEAST_TRIAL: usize = 16 << 10;
 const TRIAL_PARTS: usize = 8;
 /// What a rival's size is multiplied by, as a trial is too short to show what lies far back.
 const RIVAL_HANDICAP: f64 = 1.05;
+/// The same for records that the sniffer saw no sign of, which may only part a grid's columns.
+const UNSEEN_HANDICAP: f64 = 1.2;
 /// The same for the shape of a longer neighbour, which saves a cut.
 const NEIGHBOUR_HANDICAP: f64 = 0.98;
 /// The records that fields are split and joined on. More see slower fields change.
@@ -110,7 +112,7 @@ impl Trial<'_> {
             let is_uniform = layout.widths.iter().all(|&width| width == layout.widths[0]);
             for count in (1..=self.search.tuning().trial_fields).filter(|_| is_uniform) {
                 let layout = Layout { widths: vec![layout.widths[0]; count], ..layout };
-                enter(Shape { content: Content::Numbers(layout), ..sniffed }, RIVAL_HANDICAP);
+                enter(Shape { content: Content::Numbers(layout), ..sniffed }, UNSEEN_HANDICAP);
             }
         }
         if entrants.len() > 1 {

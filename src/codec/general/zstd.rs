@@ -12,7 +12,7 @@ thread_local! {
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::default();
 }
 
-/// Appends one zstd frame.
+/// Appends one zstd stream.
 pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
     let tuning = search.tuning();
     let level = if super::is_text(bytes) { tuning.zstd_text_level } else { tuning.zstd_level };
@@ -23,19 +23,19 @@ pub fn encode(bytes: &[u8], search: Search, out: &mut Vec<u8>) {
 pub fn encode_at(level: i32, bytes: &[u8], out: &mut Vec<u8>) {
     let start = out.len();
     out.reserve(zstd_safe::compress_bound(bytes.len()));
-    let mut frame = std::io::Cursor::new(out);
-    frame.set_position(start as u64);
+    let mut stream = std::io::Cursor::new(out);
+    stream.set_position(start as u64);
     COMPRESSOR
         .with_borrow_mut(|context| {
             context.reset(zstd_safe::ResetDirective::SessionOnly)?;
             context.set_parameter(CParameter::CompressionLevel(level))?;
             context.set_parameter(CParameter::WindowLog(crate::codec::MAX_CHUNK.ilog2()))?;
-            context.compress2(&mut frame, bytes)
+            context.compress2(&mut stream, bytes)
         })
         .expect("zstd has valid parameters and room for its worst case");
 }
 
-pub fn decode(frame: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
-    let written = DECOMPRESSOR.with_borrow_mut(|context| context.decompress(out, frame));
-    if written == Ok(out.len()) { Ok(()) } else { Err(DecodeError("bad zstd frame")) }
+pub fn decode(stream: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
+    let written = DECOMPRESSOR.with_borrow_mut(|context| context.decompress(out, stream));
+    if written == Ok(out.len()) { Ok(()) } else { Err(DecodeError("bad zstd stream")) }
 }

@@ -10,7 +10,7 @@ pub const INPUTS: usize = 24;
 const LANES: usize = 4;
 const BLOCKS: usize = INPUTS / LANES;
 /// How unsure a weight is at first, and at most.
-const DOUBT: f64 = 0.125;
+const DOUBT: f64 = 0.5;
 
 type Block = [f64; LANES];
 pub type Vector = [f64; INPUTS];

@@ -53,6 +53,12 @@ fn printed() -> Vec<u8> {
     text.into_bytes()
 }
 
+/// Whole seconds of arc, in radians.
+fn latitudes() -> Vec<u8> {
+    let radians = |seconds| (100_000 + seconds) as f64 / 3600.0 * std::f64::consts::PI / 180.0;
+    f64s(Noise(24).walk(20_000, 300.0).map(radians))
+}
+
 /// Every sample. All but those at max have several pages.
 pub fn all() -> Vec<Sample> {
     use Effort::{Default, Fast, Max};
@@ -65,11 +71,12 @@ pub fn all() -> Vec<Sample> {
     let grid = || field(200, 180, 1).zip(noise(36_000)).map(|(value, gust)| value + gust / 100.0);
     let smooth = || big_f32s(grid());
     vec![
-        columns("paged-grid", Default, smooth(), &["rows of", "stencil"]),
+        columns("paged-grid", Default, smooth(), &["rows of 200", "stencil"]),
         columns("paged-volume", Default, f64s(field(24, 20, 40)), &["rows of 24", "stencil"]),
         columns("paged-coast", Default, coast(), &["fill value"]),
         columns("paged-records", Default, particles(8000), &["records of", "integers"]),
         columns("paged-prices", Default, prices(), &["decimals"]),
+        columns("paged-angles", Fast, latitudes(), &["decimals"]),
         columns("paged-levels", Default, f64s(levels), &["dictionary"]),
         columns("paged-mirror", Default, mirrored(90, 1e-13), &["repeats"]),
         columns("paged-corners", Default, corners(170), &["repeats"]),

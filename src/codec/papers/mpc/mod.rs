@@ -11,7 +11,7 @@ mod tests;
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::simd::Level;
-use crate::codec::parts::word::{Elem, Word, append_words, load_words, store_words};
+use crate::codec::parts::word::{Elem, Word, append_words, store_words};
 use stages::{Block, RunningSum};
 
 /// Words in a block.
@@ -116,9 +116,9 @@ fn encode_words<W: Word>(level: Level, bytes: &[u8], swap: bool, dim: usize, out
         let padded = count.next_multiple_of(W::BITS as usize);
         level.run(
             #[inline(always)]
-            || {
-                load_words(block, swap, &mut words[..count]);
-                stages::subtract(&words[..count], dim, &mut deltas[..count]);
+            || match swap {
+                true => stages::load_differences(block, true, dim, deltas),
+                false => stages::load_differences(block, false, dim, deltas),
             },
         );
         deltas[count..padded].fill(W::ZERO);
@@ -142,17 +142,19 @@ fn decode_words<W: Word>(
     dim: usize,
     out: &mut [u8],
 ) -> Result<(), DecodeError> {
-    let (Block(kept), Block(words)) = &mut <(Block<W>, Block<W>)>::default();
+    let Block(words) = &mut Block::<W>::default();
     let (previous, record) = (RunningSum::<W>::new(level, 1), RunningSum::<W>::new(level, dim));
     for (block, bitmap) in out.chunks_mut(BLOCK * W::BYTES).zip(bitmap.chunks(BLOCK / 8)) {
-        level.run(
+        let ones = level.run(
             #[inline(always)]
-            || {
-                let ones = bitmap.chunks_exact(4).map(|bits| u32::load(bits, false).count_ones());
-                load_words(cursor.take(ones.sum::<u32>() as usize * W::BYTES)?, false, kept);
-                Ok(())
-            },
-        )?;
+            || bitmap.chunks_exact(4).map(|bits| u32::load(bits, false).count_ones()).sum::<u32>(),
+        );
+        let padded;
+        let (mut kept, len) = (cursor.0, cursor.take(ones as usize * W::BYTES)?.len());
+        if kept.len() < len + stages::SLACK {
+            padded = [kept, &[0; stages::SLACK]].concat();
+            kept = &padded;
+        }
         let words = &mut words[..8 * bitmap.len()];
         stages::restore_zeros(level, kept, bitmap, words);
         previous.apply(words);

@@ -6,7 +6,10 @@ use std::marker::PhantomData;
 
 use super::BLOCK;
 use crate::codec::parts::simd::{Level, dispatch};
-use crate::codec::parts::word::Word;
+use crate::codec::parts::word::{Word, load_words};
+
+/// The bytes that `restore_zeros` may read past the last word: the widest register.
+pub const SLACK: usize = 64;
 
 /// Room for a block, aligned so that no vector straddles cache lines.
 #[repr(align(64))]
@@ -25,6 +28,17 @@ pub fn subtract<W: Word>(words: &[W], lag: usize, out: &mut [W]) {
     out[..lag].copy_from_slice(&words[..lag]);
     for ((out, word), back) in out[lag..].iter_mut().zip(&words[lag..]).zip(words) {
         *out = word.wrapping_sub(*back);
+    }
+}
+
+/// `subtract` for words that are still bytes. It fills as much of `out` as there are words.
+#[inline(always)]
+pub fn load_differences<W: Word>(bytes: &[u8], big_endian: bool, lag: usize, out: &mut [W]) {
+    let (first, rest) = bytes.split_at(bytes.len().min(lag * W::BYTES));
+    load_words(first, big_endian, out);
+    let pairs = rest.chunks_exact(W::BYTES).zip(bytes.chunks_exact(W::BYTES));
+    for (out, (word, back)) in out[lag..].iter_mut().zip(pairs) {
+        *out = W::load(word, big_endian).wrapping_sub(W::load(back, big_endian));
     }
 }
 
@@ -67,14 +81,15 @@ pub fn drop_zeros<W: Word>(level: Level, words: &[W], bitmap: &mut [u8], kept: &
     })
 }
 
-/// Undoes `drop_zeros`. `kept` is at least as long as `words`.
-pub fn restore_zeros<W: Word>(level: Level, kept: &[W], bitmap: &[u8], words: &mut [W]) {
+/// Undoes `drop_zeros`. `kept` is little-endian words, and `SLACK` more bytes.
+pub fn restore_zeros<W: Word>(level: Level, kept: &[u8], bitmap: &[u8], words: &mut [W]) {
     dispatch!(level, |simd| vector::restore_zeros(simd, kept, bitmap, words), {
         let mut count = 0;
         for (words, bits) in words.chunks_exact_mut(8).zip(bitmap) {
             for (bit, word) in words.iter_mut().enumerate() {
                 let set = bits >> bit & 1;
-                *word = kept[count] & W::truncate(u64::from(set).wrapping_neg());
+                let next = W::load(&kept[count * W::BYTES..][..W::BYTES], false);
+                *word = next & W::truncate(u64::from(set).wrapping_neg());
                 count += usize::from(set);
             }
         }
@@ -171,14 +186,14 @@ mod vector {
     }
 
     #[inline(always)]
-    pub fn restore_zeros<V: Vector, W: Word>(simd: V, kept: &[W], bitmap: &[u8], words: &mut [W]) {
+    pub fn restore_zeros<V: Vector, W: Word>(simd: V, kept: &[u8], bitmap: &[u8], words: &mut [W]) {
         let lanes = V::BYTES / W::BYTES;
         let mut count = 0;
         for (words, bitmap) in words.chunks_exact_mut(16).zip(bitmap.chunks_exact(2)) {
             let bits = u16::load(bitmap, false);
             for part in 0..16 / lanes {
                 let mask = bits >> (part * lanes) & u16::MAX >> (16 - lanes);
-                let reg = simd.expand::<W>(simd.load(&kept[count..]), mask);
+                let reg = simd.expand::<W>(simd.load(&kept[count * W::BYTES..]), mask);
                 simd.store(reg, &mut words[part * lanes..]);
                 count += mask.count_ones() as usize;
             }

@@ -22,7 +22,7 @@ const SEGMENT: usize = 128 << 10;
 /// Stands in a plane's length field if the plane is stored as it is.
 const RAW_PLANE: u32 = 0;
 
-/// A frame must save one part in this many to be worth its decoding time.
+/// A stream must save one part in this many to be worth its decoding time.
 const MIN_SAVING: usize = 64;
 
 /// Below this zstd level, small savings are given up for speed.
@@ -98,9 +98,9 @@ impl Workspace {
             let field = out.len();
             out.extend_from_slice(&RAW_PLANE.to_le_bytes());
             out.reserve(zstd::zstd_safe::compress_bound(count));
-            let mut frame = std::io::Cursor::new(&mut *out);
-            frame.set_position(field as u64 + 4);
-            match self.compressor.compress2(&mut frame, plane) {
+            let mut stream = std::io::Cursor::new(&mut *out);
+            stream.set_position(field as u64 + 4);
+            match self.compressor.compress2(&mut stream, plane) {
                 Ok(len) if len < count - count / MIN_SAVING => {
                     (len as u32).store(&mut out[field..][..4], false);
                 }
@@ -125,9 +125,9 @@ impl Workspace {
             *plane = match cursor.word()? {
                 RAW_PLANE => cursor.take(count)?,
                 len => {
-                    let (frame, room) = (cursor.take(len as usize)?, &mut room[..count]);
-                    if self.decompressor.decompress(room, frame) != Ok(count) {
-                        return Err(DecodeError("bad zstd frame in a byte plane"));
+                    let (stream, room) = (cursor.take(len as usize)?, &mut room[..count]);
+                    if self.decompressor.decompress(room, stream) != Ok(count) {
+                        return Err(DecodeError("bad zstd stream in a byte plane"));
                     }
                     room
                 }
@@ -143,7 +143,7 @@ fn configure(compressor: &mut CCtx<'_>, level: i32, plane: &[u8]) {
     // Noise may still repeat, so zstd always gets to look for matches, which is quick on noise.
     let huffman =
         if hurried && is_noise(plane) { ParamSwitch::Disable } else { ParamSwitch::Enable };
-    // A frame that failed would leave the context unable to take parameters.
+    // A stream that failed would leave the context unable to take parameters.
     let reset = compressor.reset(ResetDirective::SessionOnly);
     let parameters = [
         CParameter::CompressionLevel(level),

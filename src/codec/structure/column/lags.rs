@@ -11,6 +11,8 @@ use crate::codec::search::Search;
 
 /// Shorter lags are always offered to the stencil.
 const MIN_ROW: usize = 5;
+/// How many segments back a frame is looked for. More finds longer frames, slowly.
+const FRAME_REACH: usize = 12;
 /// Scores are in these parts of a bit.
 const BIT: u32 = 256;
 
@@ -55,9 +57,10 @@ impl<W: Lane> Survey<'_, W> {
         }
         if holds(last.frame, 1) {
             lags.frame = last.frame;
-        } else if self.search.tuning().frame_lags && lags.plane == 0 {
-            let frame = self.best_dip(1, longest.min(6 * self.range.len()));
-            lags.frame = frame.filter(|&frame| frame > 8 * lags.row).unwrap_or(0);
+        } else if self.search.tuning().frame_lags {
+            let frame = self.best_dip(1, longest.min(FRAME_REACH * self.range.len()));
+            lags.frame =
+                frame.filter(|&frame| frame > 8 * lags.row && frame != lags.plane).unwrap_or(0);
         }
         lags
     }

@@ -22,10 +22,10 @@ const TRIED_SPANS: [u8; 3] = [8, 6, 11];
 const TRIAL: (usize, usize) = (3, 1500);
 /// The values at the start of each that are not counted, since weights are still being learnt.
 const WARM_UP: usize = 400;
-/// The share of its bits that a segment must save, for decoding three times as slowly.
-const LEAST_SAVING: f64 = 0.006;
+/// The share of its bits that a segment must save, for decoding four times as slowly.
+const LEAST_SAVING: f64 = 0.008;
 /// The stencil's heaviest lags, which go before the nearest neighbours.
-const HEAVY_LAGS: usize = 12;
+const HEAVY_LAGS: usize = 20;
 /// Sizes beyond this, or below one over it, would overflow when squared.
 const LARGEST: f64 = 1e100;
 
@@ -206,8 +206,8 @@ impl<'a> Tracker<'a> {
             self.error = self.error * 0.8125 + error.abs() * 0.1875;
             let scale = 1.0 / (self.error + wanted.abs() * 0.5 + self.floor);
             let correction = self.correction * scale;
-            self.agreement = self.agreement * 0.984375 + correction * (wanted * scale);
-            self.energy = self.energy * 0.984375 + correction * correction;
+            self.agreement = self.agreement * 0.9375 + correction * (wanted * scale);
+            self.energy = self.energy * 0.9375 + correction * correction;
         }
     }
 }
