@@ -25,16 +25,17 @@ pub enum Stage {
     Entropy,
     Context,
     Tracking,
+    Mixing,
     Text,
 }
 
 #[cfg(any(test, feature = "internals"))]
 impl Stage {
-    pub const ALL: [Self; 13] = {
+    pub const ALL: [Self; 14] = {
         use Stage::*;
         [
             Regions, Records, Fill, Lift, Dictionary, Segments, Stencil, Grids, Repeats, Entropy,
-            Context, Tracking, Text,
+            Context, Tracking, Mixing, Text,
         ]
     };
 }
@@ -85,7 +86,7 @@ impl Search {
 
     pub fn uses(self, stage: Stage) -> bool {
         let offered = match stage {
-            Stage::Context | Stage::Tracking => self.tuning().context,
+            Stage::Context | Stage::Tracking | Stage::Mixing => self.tuning().context,
             Stage::Stencil | Stage::Grids => self.tuning().stencils,
             Stage::Text => self.tuning().text,
             _ => true,

@@ -45,6 +45,10 @@ impl Backing {
         self.count(self.disk().set_size(size))
     }
 
+    pub fn trim(&self, size: u64) -> Result<()> {
+        self.count(self.disk().trim(size))
+    }
+
     pub fn punch(&self, range: Range<u64>) -> Result<()> {
         self.count(self.disk().punch(range))
     }

@@ -36,6 +36,10 @@ pub trait Disk: Send + Sync {
     fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()>;
     fn size(&self) -> Result<u64>;
     fn set_size(&self, size: u64) -> Result<()>;
+    /// Shortens a file that nobody else may write to, and frees all else that the filesystem can.
+    fn trim(&self, size: u64) -> Result<()> {
+        self.set_size(size)
+    }
     fn sync(&self, what: Flush) -> Result<()>;
     /// Zeroes a range and frees its blocks. `EOPNOTSUPP` where the filesystem cannot.
     fn punch(&self, range: Range<u64>) -> Result<()>;

@@ -192,6 +192,19 @@ impl Disk for FileDisk {
         Ok(self.file().set_len(size)?)
     }
 
+    fn trim(&self, size: u64) -> Result<()> {
+        self.set_size(size)?;
+        // Once a file has had more than four extents, ext4 keeps a block for them until it gets
+        // another.
+        let end = size.next_multiple_of(super::BLOCK);
+        if self.stat()?.stx_blocks * 512 == end + super::BLOCK
+            && rustix::fs::fallocate(self.file(), FallocateFlags::KEEP_SIZE, end, 1).is_ok()
+        {
+            self.set_size(size)?;
+        }
+        Ok(())
+    }
+
     fn sync(&self, what: Flush) -> Result<()> {
         Ok(match what {
             Flush::Data => self.file().sync_data(),

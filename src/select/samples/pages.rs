@@ -34,6 +34,14 @@ fn prices() -> Vec<u8> {
     f64s(Noise(21).walk(20_000, 20.0).enumerate().map(price))
 }
 
+/// Prices that wander, of which shops prefer some.
+fn round_prices() -> Vec<u8> {
+    let mut noise = Noise(25);
+    let price =
+        |cents: i64| [cents / 10 * 10, cents / 25 * 25 + 24, cents][noise.bits() as usize % 8 / 3];
+    f64s(Noise(26).walk(12_000, 20.0).map(price).map(|cents| cents as f64 / 100.0))
+}
+
 fn table() -> Vec<u8> {
     let mut text = String::new();
     for (step, level) in Noise(22).walk(7500, 30.0).enumerate() {
@@ -82,6 +90,7 @@ pub fn all() -> Vec<Sample> {
         columns("paged-corners", Default, corners(170), &["repeats"]),
         columns("paged-packed", Fast, smooth(), &["f32 big-endian"]),
         columns("ripples", Max, ripples(), &["tracked weights"]),
+        columns("round-prices", Max, round_prices(), &["mixing"]),
         sample("paged-table", Default, table(), "text", &["3 columns of numbers"]),
         sample("paged-printed", Default, printed(), "text", &["printed floats"]),
         sample("paged-zstd", Fast, log().repeat(5), "zstd", &["bytes"]),

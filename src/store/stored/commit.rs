@@ -217,7 +217,7 @@ impl Stored {
         let sealed = self.surplus() == 0 && length_is_synced;
         if self.surplus() > 0 {
             let needed = body::length_for(self.heap.space.end());
-            self.backing().set_size(needed)?;
+            self.backing().trim(needed)?;
             self.heap.reach = needed;
         }
         let before = (self.header.sealed, self.header.base.length);

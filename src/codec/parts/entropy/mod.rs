@@ -1,7 +1,8 @@
 //! Streams of words that cluster near zero: residuals, lengths and distances.
 //!
 //! A stream is cut into pages, which share a `Book` that says how they are coded: bit-packed
-//! (`packed`), or as `bins` through `tans`. `context` is slower and smaller, and codes whole columns.
+//! (`packed`), or as `bins` through `tans`. `context` and `mixing` are slower and smaller,
+//! and code whole columns.
 
 mod adaptive;
 mod bins;
@@ -9,6 +10,7 @@ mod bits;
 mod book;
 pub mod context;
 mod measure;
+pub mod mixing;
 mod packed;
 pub mod range;
 mod sorting;

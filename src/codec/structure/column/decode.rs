@@ -10,6 +10,7 @@ use super::tracker::{Tracker, Tracking};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::entropy::context;
+use crate::codec::parts::entropy::mixing::{self, Bounds};
 use crate::codec::parts::lane::{Lane, level, vectorised};
 use crate::codec::parts::nudge::Portable;
 use crate::codec::parts::scratch::Scratch;
@@ -24,6 +25,8 @@ pub struct Page<'a, W: Lane> {
     pub model: &'a Model<W>,
     /// For each segment, or empty if none is tracked.
     pub trackings: &'a [Option<Tracking>],
+    /// The range of its values, if they are coded by mixing.
+    pub bounds: Option<Bounds<W>>,
     /// Where it starts in its column.
     pub start: usize,
     /// Its first value, unless that is predicted like the rest.
@@ -40,7 +43,7 @@ pub fn near_len(runs: &[Run]) -> usize {
 }
 
 impl<W: Lane> Page<'_, W> {
-    /// Fills `values`, of which there is at least one. With no `open`, residuals are context coded.
+    /// Fills `values`, of which there is at least one. With no `open`, residuals are coded adaptively.
     pub fn rebuild(
         &self,
         body: &mut Cursor<'_>,
@@ -56,19 +59,25 @@ impl<W: Lane> Page<'_, W> {
         values[0] = self.first.unwrap_or(W::ZERO);
         let (predicted, known) = (runs::gaps(runs, len), usize::from(self.first.is_some()));
         let mut walk = Walk { runs, near: &self.near, predicted: &predicted, values };
-        let mut context = open.is_none().then(|| context::Decoder::new(body, len)).transpose()?;
+        let mut mixer = self.bounds.map(|bounds| mixing::Decoder::new(bounds, body)).transpose()?;
+        let is_context = open.is_none() && mixer.is_none();
+        let mut context = is_context.then(|| context::Decoder::new(body, len)).transpose()?;
         for (number, range) in model.segments_in(self.start..self.start + len) {
             let (segment, range) = (&model.segments[number], range.start.max(known)..range.end);
-            if let Some(decoder) = &mut context {
-                match self.trackings.get(number) {
-                    Some(Some(tracking)) => {
-                        vectorised!(walk.track(segment, range, tracking, decoder))
-                    }
-                    _ => {
-                        let mut source = Adaptive { decoder, shape: segment.shape() };
-                        vectorised!(walk.restore(segment, range, &mut source));
-                    }
-                }
+            let tracker = self.trackings.get(number).and_then(Option::as_ref).map(Tracker::new);
+            let shape = segment.shape();
+            if let Some(mixer) = &mut mixer {
+                walk.track(segment, range, tracker, |at, guess| mixer.take(at, guess, shape.row));
+            } else if let (Some(decoder), true) = (&mut context, tracker.is_some()) {
+                vectorised!(walk.track(
+                    segment,
+                    range,
+                    tracker,
+                    #[inline(always)]
+                    |at, guess| decoder.take(at, guess, shape)
+                ));
+            } else if let Some(decoder) = &mut context {
+                vectorised!(walk.restore(segment, range, &mut Adaptive { decoder, shape }));
             } else if let Some(open) = open {
                 let count = clip(&predicted, range.clone()).map(|span| span.len()).sum();
                 walk.restore_from(&open(body, number, count)?, segment, range);
@@ -133,24 +142,27 @@ impl<W: Lane> Walk<'_, W> {
         }
     }
 
-    /// The same where a tracker corrects the predictions.
+    /// The same one value at a time. `take` gives each from a guess, which `tracker` may correct.
     #[inline(always)]
     fn track(
         &mut self,
         segment: &Segment<W>,
         range: Range<usize>,
-        tracking: &Tracking,
-        decoder: &mut context::Decoder<'_>,
+        mut tracker: Option<Tracker<'_>>,
+        mut take: impl FnMut(usize, W) -> W,
     ) {
-        let (mut tracker, shape, mask) = (Tracker::new(tracking), segment.shape(), segment.mask());
         for (predictor, range) in segment.rungs(range) {
             for span in clip(self.predicted, range) {
                 self.catch_up(span.start);
                 for at in span {
-                    let plain = predictor.at(self.values, at) & mask;
-                    let guess = tracker.refine(self.values, at, plain, shape.shift) & mask;
-                    self.values[at] = decoder.take(at, guess, shape);
-                    tracker.learn(self.values[at]);
+                    let mut guess = predictor.at(self.values, at) & segment.mask();
+                    if let Some(tracker) = &mut tracker {
+                        guess = tracker.refine(self.values, at, guess, segment.shift);
+                    }
+                    self.values[at] = take(at, guess & segment.mask());
+                    if let Some(tracker) = &mut tracker {
+                        tracker.learn(self.values[at]);
+                    }
                 }
             }
         }

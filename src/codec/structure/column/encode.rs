@@ -6,18 +6,13 @@ use super::analyse::Analysis;
 use super::find_lifts::Corrections;
 use super::runs::{self, Run, kind};
 use super::sample::clip;
-use super::tracker::{Tracker, Tracking};
-use super::{ADAPTIVE, TABLES, TRACKED, run_list};
-use crate::codec::parts::entropy::{self, context};
+use super::{TABLES, adaptive, run_list};
+use crate::codec::parts::entropy;
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::parts::sheets::{Sheets, pieces};
 use crate::codec::parts::wire::{put_varint, put_word};
 use crate::codec::search::{Search, Stage};
-
-/// Tables decode several times faster than context coding, which must beat them by one part in so
-/// many.
-const ADAPTIVE_BAR: usize = 200;
 
 /// One page's share of a column.
 struct Page {
@@ -50,27 +45,14 @@ pub fn write<W: Lane>(analysis: &Analysis<W>, ends: &[usize], search: Search, ou
 
     let mark = (out.head.len(), out.bodies[0].len());
     write_residuals(analysis, &pages, search, out);
+    let tabled = out.head.len() - mark.0 + out.bodies[0].len() - mark.1;
     if let [page] = &pages[..]
         && search.uses(Stage::Context)
+        && let Some(coded) = adaptive::code(analysis, &page.predicted, tabled, search)
     {
-        let track = |(number, range)| {
-            let choose =
-                || Tracking::choose(values, &model.segments[number], &page.predicted, range);
-            search.uses(Stage::Tracking).then(choose).flatten()
-        };
-        let trackings: Vec<_> = model.segments_in(0..values.len()).map(track).collect();
-        let coded = code_adaptively(analysis, &trackings, &page.predicted);
-        let tabled = out.head.len() - mark.0 + out.bodies[0].len() - mark.1;
-        if coded.len() + coded.len() / ADAPTIVE_BAR < tabled {
-            out.head.truncate(mark.0);
-            out.head[kind_at] = ADAPTIVE;
-            if trackings.iter().any(Option::is_some) {
-                out.head[kind_at] = TRACKED;
-                trackings.iter().for_each(|it| Tracking::write(it.as_ref(), &mut out.head));
-            }
-            out.bodies[0].truncate(mark.1);
-            out.bodies[0].extend_from_slice(&coded);
-        }
+        out.head[kind_at] = coded.kind;
+        out.head.splice(mark.0.., coded.head);
+        out.bodies[0].splice(mark.1.., coded.body);
     }
 }
 
@@ -155,31 +137,4 @@ fn write_corrections<W: Lane>(
     }
     entropy::write(&gaps, &counts, search, out);
     entropy::write(&all.amounts, &counts, search, out);
-}
-
-fn code_adaptively<W: Lane>(
-    analysis: &Analysis<W>,
-    trackings: &[Option<Tracking>],
-    predicted: &[Range<usize>],
-) -> Vec<u8> {
-    let (model, values, residuals) = (&analysis.model, &*analysis.values, &*analysis.residuals);
-    let mut raw = Scratch::<u8>::new(size_of_val(values) + 8);
-    let mut encoder = context::Encoder::new(values.len(), &mut raw);
-    for (number, range) in model.segments_in(0..values.len()) {
-        let segment = &model.segments[number];
-        let (shape, mut tracker) = (segment.shape(), trackings[number].as_ref().map(Tracker::new));
-        for span in clip(predicted, range) {
-            vectorised!(for at in span {
-                let mut guess = values[at].wrapping_sub(residuals[at]);
-                if let Some(tracker) = &mut tracker {
-                    guess = tracker.refine(values, at, guess, shape.shift) & segment.mask();
-                    tracker.learn(values[at]);
-                }
-                encoder.put(at, values[at], guess, shape);
-            });
-        }
-    }
-    let mut coded = Vec::new();
-    encoder.finish(&mut coded);
-    coded
 }

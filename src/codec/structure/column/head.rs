@@ -4,9 +4,10 @@ use super::decode::{Opener, Page, near_len};
 use super::model::Model;
 use super::run_list::RunBooks;
 use super::tracker::Tracking;
-use super::{ADAPTIVE, CONSTANT, DICTIONARY, Nesting, TABLES, TRACKED, dictionary};
+use super::{ADAPTIVE, CONSTANT, DICTIONARY, MIXED, Nesting, TABLES, TRACKED, dictionary};
 use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
+use crate::codec::parts::entropy::mixing::Bounds;
 use crate::codec::parts::entropy::{Book, Budget};
 use crate::codec::parts::lane::Lane;
 use crate::codec::parts::scratch::Scratch;
@@ -35,6 +36,7 @@ struct Modelled<W: Lane> {
     /// For each segment, or `None` if residuals are context coded.
     residuals: Option<Vec<Book<W>>>,
     trackings: Vec<Option<Tracking>>,
+    bounds: Option<Bounds<W>>,
 }
 
 impl<W: Lane> Head<W> {
@@ -114,7 +116,7 @@ impl<W: Lane> Plain<W> {
     ) -> Result<Self, DecodeError> {
         let kind = match cursor.byte()? {
             CONSTANT => return cursor.word().map(Self::Constant),
-            kind @ (TABLES | ADAPTIVE | TRACKED) => kind,
+            kind @ (TABLES | ADAPTIVE | TRACKED | MIXED) => kind,
             _ => return Err(DecodeError("unknown kind of column")),
         };
         let model = Model::read(cursor, len, true)?;
@@ -130,16 +132,11 @@ impl<W: Lane> Plain<W> {
         };
         let books = model.segments.iter().map(|_| Book::read(cursor, budget));
         let residuals = (kind == TABLES).then(|| books.collect()).transpose()?;
-        let tracked = model.segments.iter().filter(|_| kind == TRACKED);
+        let tracked = model.segments.iter().filter(|_| matches!(kind, TRACKED | MIXED));
         let trackings = tracked.map(|_| Tracking::read(cursor, len)).collect::<Result<_, _>>()?;
-        Ok(Self::Modelled(Box::new(Modelled {
-            model,
-            runs,
-            near,
-            corrections,
-            residuals,
-            trackings,
-        })))
+        let bounds = (kind == MIXED).then(|| Bounds::read(cursor, len)).transpose()?;
+        let modelled = Modelled { model, runs, near, corrections, residuals, trackings, bounds };
+        Ok(Self::Modelled(Box::new(modelled)))
     }
 
     fn decode(
@@ -148,7 +145,7 @@ impl<W: Lane> Plain<W> {
         start: usize,
         values: &mut [W],
     ) -> Result<(), DecodeError> {
-        let Modelled { model, runs, near, corrections, residuals, trackings } = match self {
+        let Modelled { model, runs, near, corrections, residuals, trackings, bounds } = match self {
             Self::Modelled(modelled) => &**modelled,
             &Self::Constant(value) => {
                 values.fill(value);
@@ -163,7 +160,8 @@ impl<W: Lane> Plain<W> {
         let corrections = (corrections.0.decode(body, count)?, corrections.1.decode(body, count)?);
         let books = residuals.as_deref().unwrap_or_default();
         let open: Opener<'_, W> = &|body, segment, count| books[segment].decode(body, count);
-        let page = Page { model, trackings, start, first, runs, near, corrections };
+        let page =
+            Page { model, trackings, bounds: *bounds, start, first, runs, near, corrections };
         page.rebuild(body, residuals.is_some().then_some(open), values)
     }
 
@@ -171,8 +169,11 @@ impl<W: Lane> Plain<W> {
         match self {
             Self::Constant(_) => vec!["constant".into()],
             Self::Modelled(modelled) => {
-                let mut words = modelled.model.findings(modelled.residuals.is_none());
-                if !modelled.trackings.is_empty() {
+                let mut words = modelled
+                    .model
+                    .findings(modelled.residuals.is_none() && modelled.bounds.is_none());
+                words.splice(..0, modelled.bounds.map(|_| "mixing".into()));
+                if modelled.trackings.iter().any(Option::is_some) {
                     words.insert(0, "tracked weights".into());
                 }
                 words

@@ -6,6 +6,7 @@
 //! A `Plan` models the whole column, and writes a head and any number of pages. A `Head` then
 //! decodes any one page. A block is a head and its only page, behind their length.
 
+mod adaptive;
 mod analyse;
 mod choose;
 mod decode;
@@ -44,6 +45,7 @@ const TABLES: u8 = 4;
 const ADAPTIVE: u8 = 5;
 const DICTIONARY: u8 = 6;
 const TRACKED: u8 = 7;
+const MIXED: u8 = 8;
 
 /// A column to encode.
 pub struct Column<'a, W> {

@@ -66,7 +66,16 @@ fn decode_modelled<W: Lane>(
     let count = cursor.varint(len)?;
     let corrections = (stream(cursor, count)?, stream(cursor, count)?);
     let open: Opener<'_, W> = &|cursor, _, count| stream(cursor, count);
-    let page = Page { trackings: &[], model, start: 0, first: None, runs, near, corrections };
+    let page = Page {
+        trackings: &[],
+        bounds: None,
+        model,
+        start: 0,
+        first: None,
+        runs,
+        near,
+        corrections,
+    };
     page.rebuild(cursor, (kind == TABLES).then_some(open), values)
 }
 
