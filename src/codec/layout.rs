@@ -6,10 +6,10 @@ use crate::codec::DecodeError;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::word::Elem;
 
-/// The most fields in a record.
+/// The most fields in a tuple.
 pub const MAX_FIELDS: usize = 127;
 
-/// Records that repeat from the first byte on. A plain array is records of one field.
+/// Tuples that repeat from the first byte on. A plain array is tuples of one field.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Layout {
     /// The bytes in each field: 1, 2, 4 or 8.
@@ -22,7 +22,7 @@ impl Layout {
         Self { widths: vec![width], big_endian }
     }
 
-    /// The bytes in a record.
+    /// The bytes in a tuple.
     pub fn stride(&self) -> usize {
         self.widths.iter().map(|&width| usize::from(width)).sum()
     }
@@ -35,7 +35,7 @@ impl Layout {
         })
     }
 
-    /// The element, at least `narrowest` bytes wide, that most of a record's bytes belong to.
+    /// The element, at least `narrowest` bytes wide, that most of a tuple's bytes belong to.
     pub fn elem(&self, narrowest: u8) -> Elem {
         let bytes = |width: &u8| {
             self.widths.iter().filter(|&other| other == width).count() * usize::from(*width)
@@ -53,7 +53,7 @@ impl Layout {
         let head = cursor.byte()?;
         let widths = cursor.take(usize::from(head) & MAX_FIELDS)?.to_vec();
         if widths.is_empty() || !widths.iter().all(|width| matches!(width, 1 | 2 | 4 | 8)) {
-            return Err(DecodeError("bad record layout"));
+            return Err(DecodeError("bad tuple layout"));
         }
         Ok(Self { widths, big_endian: head >= 0x80 })
     }
@@ -72,8 +72,8 @@ impl fmt::Display for Layout {
             if same.len() == 1 { name.into() } else { format!("{} x {name}", same.len()) }
         };
         let groups: Vec<String> = self.widths.chunk_by(|a, b| a == b).map(group).collect();
-        let records = if self.widths.len() > 1 { "records of " } else { "" };
+        let tuples = if self.widths.len() > 1 { "records of " } else { "" };
         let order = if self.big_endian { " big-endian" } else { "" };
-        write!(f, "{records}{}{order}", groups.join(" + "))
+        write!(f, "{tuples}{}{order}", groups.join(" + "))
     }
 }

@@ -8,7 +8,7 @@ use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::word::Elem;
 use crate::codec::search::Search;
 use crate::codec::structure::column::Lags;
-use crate::codec::structure::{records, text};
+use crate::codec::structure::{text, tuples};
 
 type Encode<Shape> = fn(&[u8], Shape, &mut Hints<'_>, &mut Vec<u8>);
 type Findings = fn(&[u8], usize) -> Result<Vec<String>, DecodeError>;
@@ -78,9 +78,9 @@ codecs! {
     Fzip "fzip" => Array(4, |it, elem, _, out| fzip::encode(it, elem, out), fzip::decode);
     Columns "columns" => Bytes(
         |it, (), hints, out| {
-            records::encode(it, hints.layout, hints.search, &mut hints.learnt.lags, out)
+            tuples::encode(it, hints.layout, hints.search, &mut hints.learnt.lags, out)
         },
-        records::decode, records::findings,
+        tuples::decode, tuples::findings,
     );
     Text "text" => Bytes(
         |it, (), hints, out| text::encode(it, hints.search, out),
@@ -168,7 +168,7 @@ pub fn begin_array<'a>(bytes: &'a [u8], elem: Elem, out: &mut Vec<u8>) -> &'a [u
     array
 }
 
-/// How far back MPC finds the same field of an earlier record.
+/// How far back MPC finds the same field of an earlier tuple.
 pub fn mpc_dim(layout: &Layout) -> u8 {
     let (width, stride) = (usize::from(layout.elem(4).width), layout.stride());
     (1..=mpc::MAX_DIM).find(|&dim| (usize::from(dim) * width).is_multiple_of(stride)).unwrap_or(1)

@@ -14,7 +14,7 @@ pub enum Depth {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     Regions,
-    Records,
+    Tuples,
     Fill,
     Lift,
     Dictionary,
@@ -34,7 +34,7 @@ impl Stage {
     pub const ALL: [Self; 14] = {
         use Stage::*;
         [
-            Regions, Records, Fill, Lift, Dictionary, Segments, Stencil, Grids, Repeats, Entropy,
+            Regions, Tuples, Fill, Lift, Dictionary, Segments, Stencil, Grids, Repeats, Entropy,
             Context, Tracking, Mixing, Text,
         ]
     };

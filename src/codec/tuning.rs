@@ -52,13 +52,13 @@ table! {
     recheck_growth: usize = [8, 8, 2];
     /// Where that growth stops. Smaller finds more.
     longest_recheck: usize = [NEVER, NEVER, 256 * KIB];
-    /// The bytes compared to find a record's length.
+    /// The bytes compared to find a tuple's length.
     stride_sample: usize = [512, 1024, 2048];
-    /// The longest record.
+    /// The longest tuple.
     longest_stride: usize = [256, 512, 512];
     /// The most bytes that layouts are tried on by encoding them.
     layout_trial: usize = [0, 32 * KIB, 256 * KIB];
-    /// Records of up to so many fields are tried whatever the sniffer has found.
+    /// Tuples of up to so many fields are tried whatever the sniffer has found.
     trial_fields: usize = [0, 0, 3];
 
     /// The pieces in the sample that a challenger encodes.

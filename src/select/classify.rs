@@ -1,4 +1,4 @@
-//! Works out what the bytes at some place hold: text, an array, records, or none of them.
+//! Works out what the bytes at some place hold: text, an array, tuples, or none of them.
 
 use super::cost::{Probe, likeness};
 use super::shape::{Content, NOISE, Shape, WINDOW, is_text};
@@ -14,34 +14,34 @@ const ARRAY_SAMPLE: usize = 320;
 const SPARSE_REACH: usize = 1 << 17;
 /// The windows from the start at which shapes are judged. Further ones may lie in the next array.
 const JUDGED_WINDOWS: [usize; 3] = [0, 2, 5];
-/// The share of an array's cost that records may have, less some bits a byte. Records cost a model
+/// The share of an array's cost that tuples may have, less some bits a byte. Tuples cost a model
 /// for each field, and are fitted to more closely.
-const RECORD_MARGIN: (f32, f32) = (0.988, 0.02);
+const TUPLE_MARGIN: (f32, f32) = (0.988, 0.02);
 /// An array that costs up to so many times the best one's bits is worth a trial. More try more.
 const RIVAL_COST: f32 = 1.2;
-/// A record's length is the first distance that is so many percent as alike as the best. The lower
-/// finds the records in a grid's row, and the higher passes over fields that are alike.
+/// A tuple's length is the first distance that is so many percent as alike as the best. The lower
+/// finds the tuples in a grid's row, and the higher passes over fields that are alike.
 const STRIDE_PERCENTS: [u32; 2] = [75, 92];
-/// Distances must differ in likeness by one point in so many bytes. More find records in noise.
+/// Distances must differ in likeness by one point in so many bytes. More find tuples in noise.
 const STRIDE_CONTRAST: u32 = 8;
-/// The bytes that fields are fitted to, and the fewest and most records. More take longer.
+/// The bytes that fields are fitted to, and the fewest and most tuples. More take longer.
 const FIELD_SAMPLE: (usize, usize, usize) = (1024, 8, 32);
-/// The share of a row that must have one width for it to be a grid's. Lower loses mixed records.
+/// The share of a row that must have one width for it to be a grid's. Lower loses mixed tuples.
 const GRID_SHARE: f64 = 0.875;
 /// Fewer values are a vector's components, however smooth they look.
 const SHORTEST_ROW: usize = 6;
-/// In a row, neighbours are closer than far values by so many bits. Fewer take records for rows.
+/// In a row, neighbours are closer than far values by so many bits. Fewer take tuples for rows.
 const ROW_SMOOTHNESS: f32 = 0.75;
 /// They may be further apart than those of two rows by so many bits, which a stencil wins back.
 const ROW_ANISOTROPY: f32 = 6.0;
-/// From so many fields on, records whose fields all vary alike are rows.
+/// From so many fields on, tuples whose fields all vary alike are rows.
 const EVEN_ROW: usize = 20;
-/// Fields vary alike if neighbours differ by fewer bits than this. More take records for rows.
+/// Fields vary alike if neighbours differ by fewer bits than this. More take tuples for rows.
 const EVEN_BITS: f32 = 2.0;
-/// The records that this is judged on.
+/// The tuples that this is judged on.
 const EVEN_SAMPLE: usize = 12;
 /// The values searched for copies from other fields, and the share that must be. Lower keeps more
-/// records together for the sake of their repeats.
+/// tuples together for the sake of their repeats.
 const SHARED_VALUES: (usize, f64) = (128, 0.25);
 /// The places, and the values at each, that byte order is judged on. More take longer.
 const ORDER_SAMPLE: (usize, usize) = (8, 256);
@@ -55,7 +55,7 @@ pub fn classify(bytes: &[u8], start: usize, search: Search) -> Shape {
     if is_text(&bytes[start..bytes.len().min(start + WINDOW / 2)]) {
         return Shape { content: Content::Text, origin: start };
     }
-    // Records must also win further on, where they were not fitted.
+    // Tuples must also win further on, where they were not fitted.
     let cost = |shape: &Shape| {
         let places = JUDGED_WINDOWS.map(|windows| start + windows * WINDOW);
         let places = places.into_iter().filter(|&at| at == start || at + WINDOW <= bytes.len());
@@ -68,11 +68,11 @@ pub fn classify(bytes: &[u8], start: usize, search: Search) -> Shape {
         best = (NOISE, Shape { content: Content::Bytes, origin: start });
     }
     for stride in strides(&bytes[start..], search) {
-        if let Some(records) = best_records(bytes, start, stride)
-            && let cost = cost(&records)
-            && cost < best.0 * RECORD_MARGIN.0 - RECORD_MARGIN.1
+        if let Some(tuples) = best_tuples(bytes, start, stride)
+            && let cost = cost(&tuples)
+            && cost < best.0 * TUPLE_MARGIN.0 - TUPLE_MARGIN.1
         {
-            best = (cost, as_grid(&records, bytes, start).unwrap_or(records));
+            best = (cost, as_grid(&tuples, bytes, start).unwrap_or(tuples));
         }
     }
     best.1
@@ -89,9 +89,9 @@ pub fn rivals(bytes: &[u8], start: usize, search: Search) -> Vec<Shape> {
         *cost <= bar
             || content.layout().stride() == 8 && alp::are_decimals(window, content.layout().elem(8))
     };
-    let records = strides(&bytes[start..], search).into_iter();
-    let records = records.filter_map(|stride| best_records(bytes, start, stride));
-    arrays.into_iter().filter(is_likely).map(|array| array.1).chain(records).collect()
+    let tuples = strides(&bytes[start..], search).into_iter();
+    let tuples = tuples.filter_map(|stride| best_tuples(bytes, start, stride));
+    arrays.into_iter().filter(is_likely).map(|array| array.1).chain(tuples).collect()
 }
 
 /// The best plain array for the bytes at `start`.
@@ -129,11 +129,11 @@ fn arrays(bytes: &[u8], start: usize) -> [(f32, Shape); 3] {
     })
 }
 
-/// Likely record lengths: the shortest distances at which bytes are nearly as alike as at any.
+/// Likely tuple lengths: the shortest distances at which bytes are nearly as alike as at any.
 fn strides(bytes: &[u8], search: Search) -> Vec<usize> {
     let len = search.tuning().stride_sample.min(bytes.len() / 128 * 64);
     let longest = search.tuning().longest_stride.min(bytes.len() / 8);
-    if !search.uses(Stage::Records) || longest < 4 {
+    if !search.uses(Stage::Tuples) || longest < 4 {
         return Vec::new();
     }
     let mut scores = vec![0u32; longest];
@@ -153,12 +153,12 @@ fn strides(bytes: &[u8], search: Search) -> Vec<usize> {
     strides
 }
 
-/// The best way to cut records of `stride` bytes at `start` into fields.
-fn best_records(bytes: &[u8], start: usize, stride: usize) -> Option<Shape> {
+/// The best way to cut tuples of `stride` bytes at `start` into fields.
+fn best_tuples(bytes: &[u8], start: usize, stride: usize) -> Option<Shape> {
     let available = bytes.len().saturating_sub(start + 16) / stride;
     let wanted = (FIELD_SAMPLE.0 / stride).clamp(FIELD_SAMPLE.1, FIELD_SAMPLE.2);
     let count = wanted.min(available.checked_sub(1).filter(|&count| count >= 4)?);
-    // Compilers align fields; only packed records, of odd length, need every placement tried.
+    // Compilers align fields; only packed tuples, of odd length, need every placement tried.
     let grain = 1 << stride.trailing_zeros().min(2);
     let widths = if grain == 1 { &[8, 4, 2, 1][..] } else { &[8, 4, 2] };
     let mut best: Option<(f32, Shape)> = None;
@@ -185,7 +185,7 @@ fn best_records(bytes: &[u8], start: usize, stride: usize) -> Option<Shape> {
     best.map(|best| best.1)
 }
 
-/// The fields that cover a record most cheaply, given what each of `widths` costs at each offset.
+/// The fields that cover a tuple most cheaply, given what each of `widths` costs at each offset.
 fn cheapest_cut(costs: &[[f32; 4]], widths: &[usize], grain: usize) -> (f32, Vec<u8>) {
     // The cost from each offset to the end, and the first field on the way.
     let mut rest = vec![(f32::INFINITY, 1); costs.len()];
@@ -204,9 +204,9 @@ fn cheapest_cut(costs: &[[f32; 4]], widths: &[usize], grain: usize) -> (f32, Vec
     (rest[0].0, offsets.map(|offset| rest[offset].1 as u8).take_while(|&width| width > 0).collect())
 }
 
-/// The plain array, if `records` are really the rows of one, or are better taken as one.
-fn as_grid(records: &Shape, bytes: &[u8], start: usize) -> Option<Shape> {
-    let layout = records.content.layout();
+/// The plain array, if `tuples` are really the rows of one, or are better taken as one.
+fn as_grid(tuples: &Shape, bytes: &[u8], start: usize) -> Option<Shape> {
+    let layout = tuples.content.layout();
     let (elem, stride) = (layout.elem(2), layout.stride());
     let width = usize::from(elem.width);
     let alike = layout.fields().filter(|field| field.1 == width);
@@ -215,14 +215,14 @@ fn as_grid(records: &Shape, bytes: &[u8], start: usize) -> Option<Shape> {
         return None;
     }
     let content = Content::Numbers(Layout::array(elem.width, elem.big_endian));
-    let array = Shape { content, origin: records.origin + alike.clone().next()?.0 };
+    let array = Shape { content, origin: tuples.origin + alike.clone().next()?.0 };
 
     if fields_share_values(&array, bytes, stride / width) {
         return Some(array);
     } else if stride / width < SHORTEST_ROW {
         return None;
     }
-    // Along a row, near values are more alike than far ones; among a record's fields they are not.
+    // Along a row, near values are more alike than far ones; among a tuple's fields they are not.
     let bits = |lag| array.cost_at_lag(bytes, start, WINDOW, lag) * width as f32;
     let (near, far, down) = (bits(width), bits(stride / width / 2 * width), bits(stride));
     let smooth = near < far - ROW_SMOOTHNESS && near < down + ROW_ANISOTROPY;

@@ -1,4 +1,4 @@
-//! Estimates the bits that a field takes, given the same field of an earlier record.
+//! Estimates the bits that a field takes, given the same field of an earlier tuple.
 //!
 //! Only the right width, byte order and alignment put the steady bytes on top, so this is the
 //! measure by which layouts are told apart.
@@ -43,7 +43,7 @@ pub fn is_everyday(value: u64, width: usize) -> bool {
     ((value >> 56) as u8 & 0x7f).wrapping_sub(lowest) < span
 }
 
-/// One field of `count` records.
+/// One field of `count` tuples.
 #[derive(Clone, Copy)]
 pub struct Probe {
     pub start: usize,

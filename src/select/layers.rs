@@ -124,15 +124,15 @@ impl Compressor {
                     Form::Text { ref skews } => {
                         frames::encode_text(bytes, base, skews, search, &mut body)
                     }
-                    Form::Records { lead, ref layout } => {
+                    Form::Tuples { lead, ref layout } => {
                         // A long page has time for a search of its own.
                         if last != Some((range.start, form, distances)) || !search.paged {
                             habits = Habits::default();
                         }
-                        let records = (lead, layout);
-                        frames::encode_records(
+                        let tuples = (lead, layout);
+                        frames::encode_tuples(
                             (bytes, base),
-                            records,
+                            tuples,
                             search,
                             &mut habits,
                             &mut body,

@@ -1,7 +1,7 @@
 //! Checks the sniffer's shapes by encoding a stretch with each, and with its likeliest rivals.
 //!
-//! The sniffer sees a few records, and knows nothing of lifts or stencils. So it may take two f32
-//! for an f64, a grid's rows for records, or the digits of decimals for short integers.
+//! The sniffer sees a few tuples, and knows nothing of lifts or stencils. So it may take two f32
+//! for an f64, a grid's rows for tuples, or the digits of decimals for short integers.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
@@ -21,11 +21,11 @@ const LEAST_TRIAL: usize = 16 << 10;
 const TRIAL_PARTS: usize = 8;
 /// What a rival's size is multiplied by, as a trial is too short to show what lies far back.
 const RIVAL_HANDICAP: f64 = 1.05;
-/// The same for records that the sniffer saw no sign of, which may only part a grid's columns.
+/// The same for tuples that the sniffer saw no sign of, which may only part a grid's columns.
 const UNSEEN_HANDICAP: f64 = 1.2;
 /// The same for the shape of a longer neighbour, which saves a cut.
 const NEIGHBOUR_HANDICAP: f64 = 0.98;
-/// The records that fields are split and joined on. More see slower fields change.
+/// The tuples that fields are split and joined on. More see slower fields change.
 const FIELD_TRIAL: usize = 1024;
 /// The share of their size that fields must fall below to be split or joined, so that chance
 /// changes nothing.
@@ -147,7 +147,7 @@ impl Trial<'_> {
         let (layout, end) = (content.layout(), at + content.layout().stride());
         let (stride, big_endian) = (layout.stride(), layout.big_endian);
         let count = (self.range.end.saturating_sub(end + 16) / stride).min(FIELD_TRIAL);
-        if count < FLOAT_SAMPLE || !self.search.uses(Stage::Records) {
+        if count < FLOAT_SAMPLE || !self.search.uses(Stage::Tuples) {
             return shape.clone();
         }
         let field =
@@ -161,7 +161,7 @@ impl Trial<'_> {
         };
         let is_float = |&(at, width): &(usize, u8)| self.is_float(field(at, width));
 
-        // The field at hand is at the front, so that joins may go round the record's end.
+        // The field at hand is at the front, so that joins may go round the tuple's end.
         let mut widths = VecDeque::from(layout.widths);
         while at < end {
             let first = |count| -> Vec<(usize, u8)> {
@@ -207,9 +207,9 @@ impl Trial<'_> {
     /// Whether a field is surely one float: its size is everyday, and the middle of its bytes is
     /// noise.
     fn is_float(&self, field: Probe) -> bool {
-        let records = (self.range.end - field.start - 8) / field.stride;
+        let tuples = (self.range.end - field.start - 8) / field.stride;
         let value =
-            |seed| field.read(self.bytes, field.start + jitter(seed, records) * field.stride);
+            |seed| field.read(self.bytes, field.start + jitter(seed, tuples) * field.stride);
         let values: BTreeSet<u64> = (0..FLOAT_SAMPLE).map(value).collect();
         let everyday = values.iter().filter(|&&value| is_everyday(value, field.width)).count();
         let middles: BTreeSet<u8> =

@@ -118,7 +118,7 @@ fn echoes(error: f64) -> Vec<u8> {
     f64s(values.into_iter())
 }
 
-/// Packed records of a counter, a flag, a level, an f32 and an f64, cut off in the last one.
+/// Packed tuples of a counter, a flag, a level, an f32 and an f64, cut off in the last one.
 fn particles(count: usize) -> Vec<u8> {
     let (mut noise, mut bytes) = (Noise(6), Vec::new());
     for (id, level) in (1000u32..).zip(Noise(7).walk(count, 9.0)) {

@@ -32,7 +32,7 @@ impl Content {
         }
     }
 
-    /// Whether the two are the same but for the field that records start at.
+    /// Whether the two are the same but for the field that tuples start at.
     pub fn is_like(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Numbers(a), Self::Numbers(b)) => {
@@ -47,7 +47,7 @@ impl Content {
 #[derive(Debug, Clone)]
 pub struct Shape {
     pub content: Content,
-    /// Where some record starts.
+    /// Where some tuple starts.
     pub origin: usize,
 }
 

@@ -33,7 +33,7 @@ const BLANK_MARGIN: u32 = STEADY / 4;
 const DROP: f64 = 2.0 / 3.0;
 /// How many chunks may have gone to other workers since a trail was left. Each costs a probe.
 const CHUNKS_AWAY: usize = 4;
-/// Records go on unless they cost this much more than an array would.
+/// Tuples go on unless they cost this much more than an array would.
 const FOLLOW_SLACK: f32 = 1.005;
 /// The share of the current shape's cost that the next may have, less some bits a byte. A wider
 /// margin makes fewer cuts, and keeps wrong shapes for longer.
@@ -56,7 +56,7 @@ pub struct Region {
     pub content: Content,
 }
 
-/// For each position modulo eight, how alike bytes are to those one record on.
+/// For each position modulo eight, how alike bytes are to those one tuple on.
 #[derive(Debug, Clone, Copy)]
 struct Signature([u32; 8]);
 
@@ -141,7 +141,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
             shapes[0].0 = boundary(bytes, 0..at, &text, &shapes[0].1);
             shapes.insert(0, (0, text));
         }
-        // Records can follow an array of their type without moving the signature, and an array's
+        // Tuples can follow an array of their type without moving the signature, and an array's
         // start is not always like the rest of it.
         let rechecks = trust == TRUST || search.tuning().recheck_trusted;
         let recheck = if rechecks { search.tuning().recheck } else { usize::MAX };
@@ -166,7 +166,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
         {
             shapes[0].0 = start;
         }
-        // A signature holds only for the record length that it was taken at.
+        // A signature holds only for the tuple length that it was taken at.
         if let Some((start, shape)) = shapes.last().filter(|now| now.1.content != last) {
             signature = Signature::take(bytes, (start + bytes.len()) / 16 * 8, &shape.content);
         }

@@ -83,7 +83,7 @@ impl<'a> Trials<'a> {
     }
 }
 
-/// Evenly placed pieces of about `len` bytes, each a whole number of records.
+/// Evenly placed pieces of about `len` bytes, each a whole number of tuples.
 fn sample(bytes: &[u8], layout: &Layout, pieces: usize, len: usize) -> Vec<u8> {
     let unit = (layout.stride() * 8) >> layout.stride().trailing_zeros().min(3);
     let len = len.max(SHORTEST_PIECE).next_multiple_of(unit);

@@ -214,3 +214,14 @@ fn an_archive_of_stored_files_is_a_plain_file() {
         assert!(verify::verify(SimDisk::holding(archive)).unwrap().plain, "a member at {start}");
     }
 }
+
+#[test]
+fn a_trimmed_file_takes_no_more_blocks_than_its_length() {
+    let file = tempfile::tempfile().unwrap();
+    let disk = FileDisk::writing(file.try_clone().unwrap());
+    for extent in 0..20 {
+        disk.write_at(&[1; 2 * BLOCK as usize], extent * 16 * BLOCK).unwrap();
+    }
+    disk.sync(Flush::All).and_then(|()| disk.trim(BLOCK + 1)).unwrap();
+    assert_eq!(std::os::unix::fs::MetadataExt::blocks(&file.metadata().unwrap()) * 512, 2 * BLOCK);
+}

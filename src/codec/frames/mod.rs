@@ -1,12 +1,12 @@
 //! Pages that are told by earlier stretches of their file, the *base*. See `docs/frames.md`.
 //!
-//! A page with no body is a copy of its base. Any other is `records` or a table in text, with each
+//! A page with no body is a copy of its base. Any other is `tuples` or a table in text, with each
 //! number coded given its like in an earlier frame.
 
 mod difference;
-mod records;
+mod tuples;
 
-pub use self::records::{Habits, encode as encode_records};
+pub use self::tuples::{Habits, encode as encode_tuples};
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
 use crate::codec::parts::cursor::Cursor;
@@ -15,7 +15,7 @@ pub use crate::codec::structure::motion::fit::gains;
 use crate::codec::structure::text;
 
 /// The first byte of a body.
-const RECORDS: u8 = 0;
+const TUPLES: u8 = 0;
 const TEXT: u8 = 1;
 
 /// Appends the body of a page of text. `base` is frames as long as it, the nearest first, and
@@ -39,7 +39,7 @@ pub fn decode(body: &[u8], base: &[u8], out: &mut [u8]) -> Result<(), DecodeErro
             Ok(())
         }
         ([TEXT, body @ ..], Some(1..)) => text::earlier::decode(body, base, out),
-        ([RECORDS, body @ ..], Some(1..)) => records::decode(Cursor(body), base, out),
+        ([TUPLES, body @ ..], Some(1..)) => tuples::decode(Cursor(body), base, out),
         _ => Err(DecodeError("a page that does not fit its sources")),
     }
 }
@@ -48,7 +48,7 @@ pub fn decode(body: &[u8], base: &[u8], out: &mut [u8]) -> Result<(), DecodeErro
 pub fn findings(body: &[u8]) -> Result<Vec<String>, DecodeError> {
     let content = match body {
         [] => return Ok(vec!["copies of earlier bytes".into()]),
-        [RECORDS, body @ ..] => Layout::read(&mut Cursor(body))?.to_string(),
+        [TUPLES, body @ ..] => Layout::read(&mut Cursor(body))?.to_string(),
         _ => "numbers in text".into(),
     };
     Ok(vec![content, "from an earlier frame".into()])

@@ -9,7 +9,7 @@ use crate::codec::parts::sheets::{Sheets, pieces};
 use crate::codec::payload::put_region;
 use crate::codec::registry::{Codec, Learnt, begin_array};
 use crate::codec::search::Search;
-use crate::codec::structure::{paged_records, text};
+use crate::codec::structure::{paged_tuples, text};
 
 /// The bytes in a page of a codec that learns as it goes.
 const LONG_PAGE: usize = 2 * PAGE;
@@ -34,7 +34,7 @@ pub fn encode(
 ) {
     match (codec, codec.elem(layout)) {
         (Codec::Columns, _) if search.paged => {
-            let sheets = paged_records::encode(bytes, layout, search, &mut learnt.lags);
+            let sheets = paged_tuples::encode(bytes, layout, search, &mut learnt.lags);
             add_sheets(Kind::Columns, sheets, out);
         }
         (Codec::Text, _) if search.paged => {

@@ -20,7 +20,7 @@ const PAGE_ENTRY: usize = 14;
 pub enum Kind {
     /// Each body is a payload, and the head is empty.
     Payloads,
-    /// The head has the layout of records and their columns' models.
+    /// The head has the layout of tuples and their columns' models.
     Columns,
     /// The head has the models of a table in text.
     Text,

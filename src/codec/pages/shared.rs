@@ -3,7 +3,7 @@
 use super::paged::{Kind, Listed, MAX_PAGES, Page, Paged, sections};
 use crate::codec::parts::entropy::Budget;
 use crate::codec::registry::Codec;
-use crate::codec::structure::paged_records::Records;
+use crate::codec::structure::paged_tuples::Tuples;
 use crate::codec::structure::text::paged::Table;
 use crate::codec::summary::{self, Description, Part};
 use crate::codec::{DecodeError, MAX_CHUNK, frames, payload, wrapped};
@@ -29,7 +29,7 @@ struct Place {
 /// The head of a section, parsed.
 enum Section {
     Payloads,
-    Columns(Records),
+    Columns(Tuples),
     Text(Table),
     Wrapped,
     Frames,
@@ -38,7 +38,7 @@ enum Section {
 impl Section {
     fn parse(listed: &Listed<'_>, len: usize, budget: &mut Budget) -> Result<Self, DecodeError> {
         match listed.kind {
-            Kind::Columns => Records::read(listed.head, len, budget).map(Self::Columns),
+            Kind::Columns => Tuples::read(listed.head, len, budget).map(Self::Columns),
             Kind::Text => Table::read(listed.head, len, budget).map(Self::Text),
             _ if !listed.head.is_empty() => Err(DecodeError("a head where none belongs")),
             Kind::Payloads => Ok(Self::Payloads),
@@ -89,7 +89,7 @@ impl Shared {
             Section::Frames => frames::decode(body, base, out),
             _ if !base.is_empty() => Err(DecodeError("sources for a page that takes none")),
             Section::Payloads => payload::decode(body, out),
-            Section::Columns(records) => records.decode(place.offset, body, out),
+            Section::Columns(tuples) => tuples.decode(place.offset, body, out),
             Section::Text(table) => table.decode(body, out),
             Section::Wrapped => wrapped::decode(body, out),
         }
@@ -110,7 +110,7 @@ fn parts(paged: &Paged) -> Result<Vec<Part<'_>>, DecodeError> {
                         Ok(Table::read(head, len, &mut budget())?.findings())
                     }),
                     _ => Part::new(Codec::Columns, len, move || {
-                        Ok(Records::read(head, len, &mut budget())?.findings())
+                        Ok(Tuples::read(head, len, &mut budget())?.findings())
                     }),
                 });
             }

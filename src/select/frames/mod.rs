@@ -82,8 +82,8 @@ pub(super) enum Told {
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Form {
-    /// Records that start after `lead` bytes.
-    Records { lead: usize, layout: Layout },
+    /// Tuples that start after `lead` bytes.
+    Tuples { lead: usize, layout: Layout },
     /// Text whose first line is like line `skews[n]` of source `n`.
     Text { skews: Vec<i64> },
 }

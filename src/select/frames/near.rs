@@ -40,7 +40,7 @@ pub struct Near {
     proven: Option<Lag>,
 }
 
-/// The share of their bits that records starting at `bytes` save, given those at `base`.
+/// The share of their bits that tuples starting at `bytes` save, given those at `base`.
 fn saving(bytes: &[u8], base: &[u8], layout: &Layout) -> f64 {
     let (stride, big_endian) = (layout.stride(), layout.big_endian);
     let count = ((bytes.len() - 8) / stride).min(256);
@@ -158,7 +158,7 @@ impl Walk<'_, '_> {
         let (page, stride) = (self.search.tuning().frame_page, shape.content.layout().stride());
         self.last = None;
         while end - start >= SHORTEST {
-            // Whole records, so that the next page has its fields in the same order.
+            // Whole tuples, so that the next page has its fields in the same order.
             let even =
                 (end - start).div_ceil((end - start).div_ceil(page)).next_multiple_of(stride);
             start += self.page(shape, start..end.min(start + even));
@@ -318,7 +318,7 @@ impl Walk<'_, '_> {
         }
         let form = match content {
             Content::Text => Form::Text { skews },
-            _ => Form::Records { lead: first - range.start, layout: content.layout() },
+            _ => Form::Tuples { lead: first - range.start, layout: content.layout() },
         };
         (!distances.is_empty())
             .then(|| self.spans.push(Span { range, distances, told: Told::Nearly(form) }))

@@ -12,7 +12,7 @@ const PROBE: usize = 16 << 10;
 /// The places in a glance, and how far apart glances are.
 const GLANCE: usize = 128;
 const STEP: usize = PROBE / 2;
-/// A coarse key is the top three bits of eight bytes this far apart, which many records divide.
+/// A coarse key is the top three bits of eight bytes this far apart, which many tuples divide.
 const SPACING: usize = 720;
 /// How far beyond its place a key reaches.
 const REACH: usize = 7 * SPACING + 1;

@@ -43,7 +43,7 @@ fn motion(particles: usize) -> impl Iterator<Item = Vec<(f64, f64)>> {
     })
 }
 
-/// Records of an id, a counter that creeps, a place, a speed, and a number that is new each time.
+/// Tuples of an id, a counter that creeps, a place, a speed, and a number that is new each time.
 fn trajectory() -> Vec<u8> {
     let (mut bytes, mut fresh) = (Vec::new(), Noise(21));
     for (step, frame) in (0..).zip(motion(1500)) {
@@ -109,8 +109,8 @@ pub fn all() -> Vec<Sample> {
     };
     vec![
         sample("meshes", Default, meshes(), "frames", &["copies of earlier bytes"]),
-        sample("trajectory", Default, trajectory(), "frames", &["records", "an earlier frame"]),
-        sample("trajectory-max", Max, trajectory(), "frames", &["records", "an earlier frame"]),
+        sample("trajectory", Default, trajectory(), "frames", &["records of", "an earlier frame"]),
+        sample("trajectory-max", Max, trajectory(), "frames", &["records of", "an earlier frame"]),
         sample("places", Max, places(), "frames", &["f32 big-endian", "an earlier frame"]),
         sample("dump", Max, dump(), "frames", &["numbers in text", "an earlier frame"]),
         sample("base64", Default, spelt(), "wrapped", &["base64", "f64"]),

@@ -82,7 +82,7 @@ pub fn all() -> Vec<Sample> {
         columns("paged-grid", Default, smooth(), &["rows of 200", "stencil"]),
         columns("paged-volume", Default, f64s(field(24, 20, 40)), &["rows of 24", "stencil"]),
         columns("paged-coast", Default, coast(), &["fill value"]),
-        columns("paged-records", Default, particles(8000), &["records of", "integers"]),
+        columns("paged-tuples", Default, particles(8000), &["records of", "integers"]),
         columns("paged-prices", Default, prices(), &["decimals"]),
         columns("paged-angles", Fast, latitudes(), &["decimals"]),
         columns("paged-levels", Default, f64s(levels), &["dictionary"]),

@@ -1,4 +1,4 @@
-//! Files of known layout, over the space of type, byte order, record, header and grid.
+//! Files of known layout, over the space of type, byte order, tuple, header and grid.
 
 use fastrand::Rng;
 
@@ -33,7 +33,7 @@ pub struct Recipe {
     pub fields: Vec<(Type, Course)>,
     pub big_endian: bool,
     pub header: usize,
-    /// The records in a row of the grid.
+    /// The tuples in a row of the grid.
     pub row: usize,
     /// About the bytes after the header.
     pub len: usize,
@@ -41,7 +41,7 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    /// Plain arrays, records of one type, and mixed records, about as often each.
+    /// Plain arrays, tuples of one type, and mixed tuples, about as often each.
     pub fn draw(seed: u64) -> Self {
         use {Course::*, Type::*};
         let mut rng = Rng::with_seed(seed);
@@ -78,8 +78,8 @@ impl Recipe {
             (b"dimension x\0\0\0\x07units\n".iter().copied().cycle()).take(self.header).collect();
         let traits: Vec<[f64; 5]> =
             self.fields.iter().map(|_| [(); 5].map(|()| rng.f64())).collect();
-        for record in 0..self.len / layout.stride() {
-            let (x, y) = ((record % self.row) as f64, (record / self.row) as f64);
+        for tuple in 0..self.len / layout.stride() {
+            let (x, y) = ((tuple % self.row) as f64, (tuple / self.row) as f64);
             for (&(kind, course), &[size, level, pace, rough, places]) in
                 self.fields.iter().zip(&traits)
             {
@@ -97,8 +97,8 @@ impl Recipe {
                     Course::Smooth => smooth * scale,
                     Course::Noisy => gust * scale,
                     Course::Decimals => (smooth * scale * unit).round() / unit,
-                    Course::Steady => (1 + record / 700 % 3) as f64 * scale,
-                    Course::Counter => (record + 1) as f64,
+                    Course::Steady => (1 + tuple / 700 % 3) as f64 * scale,
+                    Course::Counter => (tuple + 1) as f64,
                 };
                 let start = bytes.len();
                 match kind {
@@ -119,8 +119,8 @@ impl Recipe {
     pub fn sizes(&self, effort: Effort) -> (usize, usize) {
         let (bytes, search) = (&self.bytes(), Search::new(effort::depth(effort)));
         let (mut found, mut told) = (Paged::default(), Paged::default());
-        let (header, records) = bytes.split_at(self.header);
-        for (codec, bytes) in [(Codec::Zstd, header), (Codec::Columns, records)] {
+        let (header, tuples) = bytes.split_at(self.header);
+        for (codec, bytes) in [(Codec::Zstd, header), (Codec::Columns, tuples)] {
             if !bytes.is_empty() {
                 let learnt = &mut Learnt::default();
                 pages::encode(codec, bytes, &self.layout(), search, learnt, &mut told);

@@ -16,8 +16,8 @@ pub fn main_region(bytes: &[u8], effort: Effort) -> Region {
     regions.into_iter().max_by_key(|region| region.range.len()).expect("a region")
 }
 
-/// Records of `dim` floats that each wander on a scale of their own, behind `offset` bytes.
-fn records(width: u8, big_endian: bool, dim: usize, offset: usize) -> Vec<u8> {
+/// Tuples of `dim` floats that each wander on a scale of their own, behind `offset` bytes.
+fn tuples(width: u8, big_endian: bool, dim: usize, offset: usize) -> Vec<u8> {
     let mut rng = Rng::with_seed(dim as u64);
     let mut levels: Vec<f64> = (0..dim).map(|_| 10f64.powf(rng.f64() * 8.0 - 4.0)).collect();
     let mut bytes = vec![0x55; offset];
@@ -43,7 +43,7 @@ fn type_byte_order_and_alignment_are_found_from_the_bytes() {
         effort::ALL.into_iter().flat_map(|effort| FLOATS.map(|float| (effort, float)))
     {
         for offset in 0..usize::from(width) {
-            let region = main_region(&records(width, big_endian, 1, offset), effort);
+            let region = main_region(&tuples(width, big_endian, 1, offset), effort);
             assert_eq!(region.content, Content::Numbers(Layout::array(width, big_endian)));
             assert_eq!(region.range.start, offset);
         }
@@ -53,8 +53,7 @@ fn type_byte_order_and_alignment_are_found_from_the_bytes() {
 #[test]
 fn mpc_gets_each_dim_from_the_sniffer() {
     for (dim, (width, big_endian)) in (1..=32).flat_map(|dim| FLOATS.map(|float| (dim, float))) {
-        let layout =
-            main_region(&records(width, big_endian, dim, 3), Effort::Fast).content.layout();
+        let layout = main_region(&tuples(width, big_endian, dim, 3), Effort::Fast).content.layout();
         assert_eq!(usize::from(registry::mpc_dim(&layout)), dim, "{layout}");
     }
 }
@@ -63,7 +62,7 @@ fn mpc_gets_each_dim_from_the_sniffer() {
 fn a_forced_codec_is_used_for_every_kind_of_float() {
     for name in ["alp", "gfpc", "fzip", "mpc", "shuffle", "columns"] {
         for (width, big_endian) in FLOATS {
-            let bytes = records(width, big_endian, 1, 5);
+            let bytes = tuples(width, big_endian, 1, 5);
             let payload = round_trip(settings(Effort::Default, Some(name)), &bytes);
             let found = codec::describe(&payload, bytes.len()).expect(name);
             assert_eq!(found.codec, name);
@@ -111,7 +110,7 @@ fn a_file_that_changes_kind_is_not_held_to_its_last_choice() {
 fn a_files_next_chunk_takes_the_last_choice_without_a_contest() {
     let (compressor, mut memory) =
         (compressor(settings(Effort::Default, None)), FileMemory::default());
-    let bytes = records(8, false, 3, 0);
+    let bytes = tuples(8, false, 3, 0);
     let (first, second) = bytes.split_at(bytes.len() / 2 + 4);
     let choice = |chunk, memory: &FileMemory| {
         compressor.plan(chunk, compressor.search, &mut memory.clone()).pop()?.codec

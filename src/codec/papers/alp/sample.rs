@@ -60,7 +60,7 @@ fn mostly_short<F: Float>(bytes: &[u8], big_endian: bool, limit: f64) -> bool {
     short * 8 > seen * 7
 }
 
-/// Positions spread over `count` values. The step is odd so as not to fall in with records.
+/// Positions spread over `count` values. The step is odd so as not to fall in with tuples.
 #[inline(always)]
 fn positions(count: usize) -> [usize; SAMPLED_VALUES] {
     let step = (count / SAMPLED_VALUES) | 1;

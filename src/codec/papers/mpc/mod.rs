@@ -20,7 +20,7 @@ pub const BLOCK: usize = 1024;
 /// The furthest that the first stage looks back.
 pub const MAX_DIM: u8 = 32;
 
-/// Appends the payload of `bytes`, f32 or f64 in records of `dim` (1 to `MAX_DIM`) values.
+/// Appends the payload of `bytes`, f32 or f64 in tuples of `dim` (1 to `MAX_DIM`) values.
 pub fn encode(bytes: &[u8], elem: Elem, dim: u8, out: &mut Vec<u8>) {
     encode_at(Level::best(), bytes, elem, dim, out);
 }
@@ -143,7 +143,7 @@ fn decode_words<W: Word>(
     out: &mut [u8],
 ) -> Result<(), DecodeError> {
     let Block(words) = &mut Block::<W>::default();
-    let (previous, record) = (RunningSum::<W>::new(level, 1), RunningSum::<W>::new(level, dim));
+    let (previous, tuple) = (RunningSum::<W>::new(level, 1), RunningSum::<W>::new(level, dim));
     for (block, bitmap) in out.chunks_mut(BLOCK * W::BYTES).zip(bitmap.chunks(BLOCK / 8)) {
         let ones = level.run(
             #[inline(always)]
@@ -159,7 +159,7 @@ fn decode_words<W: Word>(
         stages::restore_zeros(level, kept, bitmap, words);
         previous.apply(words);
         stages::transpose(level, words);
-        record.apply(words);
+        tuple.apply(words);
         level.run(
             #[inline(always)]
             || store_words(words, swap, block),

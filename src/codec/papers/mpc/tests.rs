@@ -57,7 +57,7 @@ fn every_length_around_a_group_and_a_block_round_trips() {
 }
 
 #[test]
-fn the_length_of_a_record_is_the_best_dim() {
+fn the_length_of_a_tuple_is_the_best_dim() {
     let column = |at: usize| [1e-9, -4.0, 7e12][at % 3] * (1.0 + at as f64 * 1e-7);
     let bytes = floats((0..30_000).map(column), F64);
     assert!(mpc(3).ratio(&bytes, F64) > 1.5 * mpc(1).ratio(&bytes, F64));

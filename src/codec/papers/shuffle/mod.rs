@@ -158,7 +158,7 @@ fn configure(compressor: &mut CCtx<'_>, level: i32, plane: &[u8]) {
 
 /// Whether a sample of bytes is so even that Huffman codes would save next to nothing.
 fn is_noise(plane: &[u8]) -> bool {
-    // Runs of neighbours, so that the sample meets every column of a record.
+    // Runs of neighbours, so that the sample meets every column of a tuple.
     const RUNS: usize = 16;
     const RUN: usize = 64;
     /// Two bytes of noise are equal once in 256 times.

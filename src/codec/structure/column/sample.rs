@@ -18,7 +18,7 @@ pub fn clip(
 
 /// Up to `count` rising positions, one from each equal share of the `spans` within `range`.
 ///
-/// Even steps would fall in step with rows and records.
+/// Even steps would fall in step with rows and tuples.
 pub fn spread(spans: &[Range<usize>], range: Range<usize>, count: usize) -> Vec<usize> {
     let spans = clip(spans, range);
     let total: usize = spans.clone().map(|span| span.len()).sum();

@@ -1,4 +1,4 @@
-//! Chooses the terms and weights of each field's guess, by least squares on a sample of records.
+//! Chooses the terms and weights of each field's guess, by least squares on a sample of tuples.
 //!
 //! Terms are taken one at a time, each time the one that explains most of what is left, and the
 //! others are then made orthogonal to it. Normal equations would lose half of the digits.
@@ -6,26 +6,26 @@
 use super::guess::{Frames, Guess, Term};
 use crate::codec::layout::Layout;
 use crate::codec::parts::lane::{log2, vectorised};
-use crate::codec::structure::records::fields;
+use crate::codec::structure::tuples::fields;
 
-/// The records in the sample, for each term that a guess may have.
-const RECORDS_PER_TERM: usize = 32;
-/// In longer records only fields this near to each other are tried.
+/// The tuples in the sample, for each term that a guess may have.
+const TUPLES_PER_TERM: usize = 32;
+/// In longer tuples only fields this near to each other are tried.
 const REACH: usize = 12;
 /// The share of the squared error that a term must explain, besides what it would by chance.
 const WORTH: f64 = 0.08;
-/// Records are left out whose number is so many times larger than that of so many eighths of them:
+/// Tuples are left out whose number is so many times larger than that of so many eighths of them:
 /// at first jumps across a periodic box, and then all but the smaller errors.
 const STRAY: (f64, usize) = (12.0, 7);
 const CLOSE: (f64, usize) = (4.0, 4);
 
 /// A guess of at most `most_terms` terms for each field.
 pub fn fit(frames: &Frames<'_>, most_terms: usize) -> Vec<Guess> {
-    let sample = Sample::take(frames, RECORDS_PER_TERM * most_terms);
+    let sample = Sample::take(frames, TUPLES_PER_TERM * most_terms);
     let guess = |field| {
         let mut best = sample.regress(frames, field, &sample.usual, most_terms)?.guess;
         let mut errors = sample.errors(&best, field);
-        // Bits go by the logarithm of an error, so it pays to fit the records that fit well already
+        // Bits go by the logarithm of an error, so it pays to fit the tuples that fit well already
         // and to give up the others, such as particles that collided.
         for _ in 0..most_terms.div_ceil(6) {
             let mut usual = vec![true; errors.len()];
@@ -45,18 +45,18 @@ pub fn fit(frames: &Frames<'_>, most_terms: usize) -> Vec<Guess> {
     (0..frames.fields.len()).map(|field| guess(field).unwrap_or_default()).collect()
 }
 
-/// For each field of a few records, about the bits a value that a guess saves over `base` itself.
+/// For each field of a few tuples, about the bits a value that a guess saves over `base` itself.
 pub fn gains(bytes: &[u8], base: &[u8], layout: &Layout) -> Vec<f64> {
     let frames = Frames { bytes: vec![bytes, base], fields: fields(layout, bytes.len()).collect() };
-    let sample = Sample::take(&frames, 2 * RECORDS_PER_TERM);
+    let sample = Sample::take(&frames, 2 * TUPLES_PER_TERM);
     let gain = |field| sample.regress(&frames, field, &sample.usual, 3).map_or(0.0, |fit| fit.gain);
     (0..layout.widths.len()).map(gain).collect()
 }
 
 struct Sample {
-    /// Each term that is of any use, with its number in each record.
+    /// Each term that is of any use, with its number in each tuple.
     terms: Vec<(Term, Vec<f64>)>,
-    /// For each record, whether it is to be fitted.
+    /// For each tuple, whether it is to be fitted.
     usual: Vec<bool>,
 }
 
@@ -109,15 +109,15 @@ impl Rest {
 
 impl Sample {
     fn take(frames: &Frames<'_>, wanted: usize) -> Self {
-        let records = frames.fields.last().map_or(0, |field| field.count).saturating_sub(2);
-        let count = wanted.min(records) / 8 * 8;
+        let tuples = frames.fields.last().map_or(0, |field| field.count).saturating_sub(2);
+        let count = wanted.min(tuples) / 8 * 8;
         let mut sample = Self { terms: Vec::new(), usual: vec![true; count] };
         let shifts = if frames.fields.len() > 1 { 0..3 } else { 1..2 };
-        for field in (0..frames.fields.len()).filter(|_| count >= RECORDS_PER_TERM) {
+        for field in (0..frames.fields.len()).filter(|_| count >= TUPLES_PER_TERM) {
             for frame in (0..frames.bytes.len()).filter(|_| frames.fields[field].width >= 4) {
                 let series = frames.series(frame, field);
                 for shift in shifts.clone() {
-                    let at = |index: usize| series[1 + index * records / count + shift];
+                    let at = |index: usize| series[1 + index * tuples / count + shift];
                     let numbers: Vec<f64> = (0..count).map(at).collect();
                     // Leaves out integers, which are tiny floats, and what never changes.
                     let is_sane = |number: &&f64| (1e-30..1e30).contains(&number.abs());
@@ -137,7 +137,7 @@ impl Sample {
         self.terms.iter().find(|entry| entry.0 == term).map(|entry| &*entry.1)
     }
 
-    /// What `guess` leaves of the change in `field`, for each record.
+    /// What `guess` leaves of the change in `field`, for each tuple.
     fn errors(&self, guess: &Guess, field: usize) -> Vec<f64> {
         let numbers = |term| self.numbers(term).unwrap_or_default();
         let mut errors = numbers(Term { frame: 0, field, shift: 1 }).to_vec();
@@ -147,7 +147,7 @@ impl Sample {
         errors
     }
 
-    /// Fits the change in `field` over the `usual` records. None if there is nothing to fit.
+    /// Fits the change in `field` over the `usual` tuples. None if there is nothing to fit.
     fn regress(
         &self,
         frames: &Frames<'_>,

@@ -8,23 +8,23 @@ use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::{Lane, vectorised};
 use crate::codec::parts::scratch::Scratch;
 use crate::codec::parts::wire::put_word;
-use crate::codec::structure::records::Field;
+use crate::codec::structure::tuples::Field;
 
 pub const MAX_TERMS: usize = 32;
 
-/// The same records in the page, and in each earlier frame.
+/// The same tuples in the page, and in each earlier frame.
 pub struct Frames<'a> {
     pub bytes: Vec<&'a [u8]>,
     pub fields: Vec<Field>,
 }
 
-/// A series of numbers with one for each record.
+/// A series of numbers with one for each tuple.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Term {
     /// Frame 1 stands for its values. The others stand for their distance from those.
     pub frame: usize,
     pub field: usize,
-    /// 0 for the record before, 1 for the same, 2 for the next: a page may start inside a record.
+    /// 0 for the tuple before, 1 for the same, 2 for the next: a page may start inside a tuple.
     pub shift: usize,
 }
 

@@ -6,7 +6,7 @@ use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::lane::Lane;
-use crate::codec::structure::records::fields;
+use crate::codec::structure::tuples::fields;
 
 /// How far each value lies from its like in the nearest frame, as doubles: in the page itself, in
 /// that frame, and in each older one.

@@ -1,4 +1,4 @@
-//! The `columns` codec: splits records into a column for each field, and compresses each alone.
+//! The `columns` codec: splits tuples into a column for each field, and compresses each alone.
 
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
@@ -8,7 +8,7 @@ use crate::codec::parts::scratch::Scratch;
 use crate::codec::search::Search;
 use crate::codec::structure::column::{self, Column, Lags};
 
-/// Where one field's values lie. The last record may be incomplete.
+/// Where one field's values lie. The last tuple may be incomplete.
 #[derive(Clone, Copy)]
 pub struct Field {
     offset: usize,
@@ -90,7 +90,7 @@ pub fn findings(payload: &[u8], len: usize) -> Result<Vec<String>, DecodeError> 
 }
 
 impl Field {
-    /// Fills `values` from the records. Fields of 8 bytes take words of 64 bits, and others of 32.
+    /// Fills `values` from the tuples. Fields of 8 bytes take words of 64 bits, and others of 32.
     pub fn read<W: Lane>(self, bytes: &[u8], values: &mut [W]) {
         match self.width {
             _ if W::BYTES == 8 => self.gather::<W, 8>(bytes, values),
@@ -110,7 +110,7 @@ impl Field {
         }
     }
 
-    // Only arrays are vectorised: for records the compiler would use gather and scatter
+    // Only arrays are vectorised: for tuples the compiler would use gather and scatter
     // instructions, which are slower than plain loads and stores.
     fn gather<W: Lane, const N: usize>(self, bytes: &[u8], values: &mut [W]) {
         let bytes = &bytes[self.offset..];
@@ -133,33 +133,33 @@ impl Field {
     }
 }
 
-/// Reads the first `N` bytes of each record. Those are all that the last record need have.
+/// Reads the first `N` bytes of each tuple. Those are all that the last tuple need have.
 #[inline(always)]
 fn load<W: Lane, const N: usize>(bytes: &[u8], stride: usize, big_endian: bool, values: &mut [W]) {
-    let load = |record: &[u8]| {
+    let load = |tuple: &[u8]| {
         let mut padded = [0; 8];
-        padded[..N].copy_from_slice(&record[..N]);
+        padded[..N].copy_from_slice(&tuple[..N]);
         let word = W::load(&padded[..W::BYTES], big_endian);
         if big_endian { word >> (W::BITS - 8 * N as u32) } else { word }
     };
     let Some((last, values)) = values.split_last_mut() else { return };
     *last = load(&bytes[values.len() * stride..]);
-    for (value, record) in values.iter_mut().zip(bytes.chunks_exact(stride.max(N))) {
-        *value = load(record);
+    for (value, tuple) in values.iter_mut().zip(bytes.chunks_exact(stride.max(N))) {
+        *value = load(tuple);
     }
 }
 
 #[inline(always)]
 fn store<W: Lane, const N: usize>(values: &[W], stride: usize, big_endian: bool, bytes: &mut [u8]) {
-    let store = |value: W, record: &mut [u8]| {
+    let store = |value: W, tuple: &mut [u8]| {
         let mut padded = [0; 8];
         let word = if big_endian { value << (W::BITS - 8 * N as u32) } else { value };
         word.store(&mut padded[..W::BYTES], big_endian);
-        record[..N].copy_from_slice(&padded[..N]);
+        tuple[..N].copy_from_slice(&padded[..N]);
     };
     let Some((&last, values)) = values.split_last() else { return };
     store(last, &mut bytes[values.len() * stride..]);
-    for (&value, record) in values.iter().zip(bytes.chunks_exact_mut(stride.max(N))) {
-        store(value, record);
+    for (&value, tuple) in values.iter().zip(bytes.chunks_exact_mut(stride.max(N))) {
+        store(value, tuple);
     }
 }

@@ -1,8 +1,8 @@
 //! The `columns` codec in pages: the head has the layout and each column's model, and a page has
-//! whole records, but for the last.
+//! whole tuples, but for the last.
 
 use super::column::{Column, Head, Lags, Plan};
-use super::records::{Field, covered, fields};
+use super::tuples::{Field, covered, fields};
 use crate::codec::DecodeError;
 use crate::codec::layout::Layout;
 use crate::codec::parts::cursor::Cursor;
@@ -13,7 +13,7 @@ use crate::codec::parts::scratch::Scratch;
 use crate::codec::parts::sheets::Sheets;
 use crate::codec::search::Search;
 
-/// Pages hold multiples of so many records, which bit-packing wastes the least on.
+/// Pages hold multiples of so many tuples, which bit-packing wastes the least on.
 const GRAIN: usize = 16;
 
 /// Something for a field of 8 bytes, or for a shorter one.
@@ -48,11 +48,11 @@ pub fn encode(
         plans.push((field.count, plan));
     }
 
-    let records = bytes.len() / layout.stride();
-    let nearest = |share: f64| (share * records as f64 / GRAIN as f64).round() as usize * GRAIN;
+    let tuples = bytes.len() / layout.stride();
+    let nearest = |share: f64| (share * tuples as f64 / GRAIN as f64).round() as usize * GRAIN;
     let mut cuts: Vec<usize> = stakes.cuts().into_iter().map(nearest).collect();
     cuts.pop();
-    cuts.retain(|&cut| 0 < cut && cut < records);
+    cuts.retain(|&cut| 0 < cut && cut < tuples);
     cuts.dedup();
     let mut out = Sheets::new(cuts.len() + 1);
     layout.write(&mut out.head);
@@ -68,12 +68,12 @@ pub fn encode(
 }
 
 /// A section's head, parsed.
-pub struct Records {
+pub struct Tuples {
     layout: Layout,
     columns: Vec<ByWidth<Head<u64>, Head<u32>>>,
 }
 
-impl Records {
+impl Tuples {
     /// Reads the head of pages that together decode to `len` bytes.
     pub fn read(head: &[u8], len: usize, budget: &mut Budget) -> Result<Self, DecodeError> {
         let mut cursor = Cursor(head);
@@ -91,7 +91,7 @@ impl Records {
     pub fn decode(&self, offset: usize, body: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
         let (layout, mut body) = (&self.layout, Cursor(body));
         if !offset.is_multiple_of(layout.stride()) {
-            return Err(DecodeError("a page starts within a record"));
+            return Err(DecodeError("a page starts within a tuple"));
         }
         let start = offset / layout.stride();
         for (field, column) in fields(layout, out.len()).zip(&self.columns) {

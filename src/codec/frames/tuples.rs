@@ -1,4 +1,4 @@
-//! A page of records, a field at a time, given the same records in earlier frames.
+//! A page of tuples, a field at a time, given the same tuples in earlier frames.
 
 use super::difference::{self, Mode};
 use crate::codec::DecodeError;
@@ -10,9 +10,9 @@ use crate::codec::search::Search;
 use crate::codec::structure::column::Lags;
 use crate::codec::structure::motion::fit::fit;
 use crate::codec::structure::motion::guess::{Frames, Guess};
-use crate::codec::structure::records::{Field, covered, fields};
+use crate::codec::structure::tuples::{Field, covered, fields};
 
-/// What one page's encoder leaves for the next page of the same records, for each field.
+/// What one page's encoder leaves for the next page of the same tuples, for each field.
 #[derive(Default)]
 pub struct Habits(Vec<Habit>);
 
@@ -22,7 +22,7 @@ struct Habit {
     lags: Lags,
 }
 
-/// The frames of a page whose records start after `lead` bytes.
+/// The frames of a page whose tuples start after `lead` bytes.
 fn frames<'a>(bytes: &'a [u8], base: &'a [u8], lead: usize, layout: &Layout) -> Frames<'a> {
     let all = [bytes].into_iter().chain(base.chunks(bytes.len()));
     Frames {
@@ -31,7 +31,7 @@ fn frames<'a>(bytes: &'a [u8], base: &'a [u8], lead: usize, layout: &Layout) -> 
     }
 }
 
-/// Appends the body of a page whose records start after `lead` bytes. `base` is earlier frames,
+/// Appends the body of a page whose tuples start after `lead` bytes. `base` is earlier frames,
 /// the nearest first, each as long as `bytes`.
 pub fn encode(
     (bytes, base): (&[u8], &[u8]),
@@ -40,7 +40,7 @@ pub fn encode(
     habits: &mut Habits,
     out: &mut Vec<u8>,
 ) {
-    out.push(super::RECORDS);
+    out.push(super::TUPLES);
     layout.write(out);
     out.push(lead as u8);
     out.extend_from_slice(&bytes[..lead]);
