@@ -5,10 +5,13 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import chart, cluster, scale, streams, wear
+from . import chart, cluster, scale, slices, streams, waits, wear
 from .rig import MIB, Rig
 
 PARTS: dict[str, Callable[[Rig], None]] = {
+    "bursts": waits.bursts,
+    "small-work": waits.small_work,
+    "slices": slices.slices,
     "lammps": streams.lammps,
     "copy": streams.copy,
     "workers": streams.workers,
@@ -22,7 +25,8 @@ PARTS: dict[str, Callable[[Rig], None]] = {
 
 
 def main() -> None:
-    names = ["throughput", *PARTS]
+    names = [*PARTS]
+    names.insert(names.index("lammps"), "throughput")
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     parser.add_argument("data", type=Path, help="a directory of real output, 32 MiB or more")
     parser.add_argument(

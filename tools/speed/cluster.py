@@ -25,7 +25,7 @@ CALLS = {
 def cluster(rig: Rig) -> None:
     volume = rig.work / "gluster"
     volume.mkdir()
-    (volume / "data").write_bytes(rig.data)
+    (volume / "data").write_bytes(rig.unrepeated(SIZE // 2))
     print(run("bash", SCRIPTS / "gluster", volume, sys.executable, "-m", __name__, volume), end="")
 
 

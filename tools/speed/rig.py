@@ -3,14 +3,17 @@
 import json
 import os
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 MIB = 1 << 20
+ROUNDS = int(os.environ.get("ROUNDS", "5"))
 SCRIPTS = Path(__file__).resolve().parents[2] / "mount-tests/scripts"
 
 
@@ -30,9 +33,31 @@ def drop_caches() -> None:
     Path("/proc/sys/vm/drop_caches").write_text("3")
 
 
-def write(path: Path, data: bytes, size: int, call: int = MIB) -> None:
+def touch_memory() -> None:
+    """In a virtual machine the first use of a page is slow, which would hide the differences."""
+    with tempfile.TemporaryFile() as filler:
+        block = bytes(MIB)
+        for _ in range(1200):
+            filler.write(block)
+
+
+Rounds = list[dict[str, list[float]]]
+
+
+def turns(kinds: list[str], measure: Callable[[str], list[float]]) -> Rounds:
+    return [{kind: measure(kind) for kind in kinds} for _ in range(ROUNDS)]
+
+
+def times(rounds: Rounds, kind: str, peer: str, at: int) -> str:
+    """One figure over the peer's in the same round: the median and the range."""
+    ratios = sorted(one[kind][at] / one[peer][at] for one in rounds)
+    spread = f"**{median(ratios):.2f}**, {ratios[0]:.2f}–{ratios[-1]:.2f}"
+    return "1" if kind == peer else spread
+
+
+def write(path: Path, data: bytes | memoryview, size: int, call: int = MIB) -> None:
     """Writes `size` bytes of `data`, over and over, through fsync and close."""
-    view, at = memoryview(data + data[:call]), 0
+    view, at = memoryview(data if len(data) >= size else bytes(data) + data[:call]), 0
     with open(path, "wb", buffering=0) as file:
         for _ in range(size // call):
             file.write(view[at : at + call])
@@ -63,7 +88,7 @@ class Place:
     options: str | None = None
 
     def remount(self) -> None:
-        """Empties floatfs's own cache."""
+        """Finishes floatfs's backlog, and empties its own cache."""
         if self.options is not None:
             run("floatfs", "unmount", self.path)
             run("floatfs", "mount", self.path, "-o", self.options)
@@ -91,6 +116,16 @@ class Rig:
     work: Path
     data: bytes
 
+    def unrepeated(self, size: int) -> memoryview:
+        """The data over and over. Floatfs would store exact repeats once, so in each copy every
+        fourth byte has other bits flipped."""
+        copies = bytearray()
+        for copy in range(-(-size // len(self.data))):
+            part = bytearray(self.data)
+            part[::4] = part[::4].translate(bytes(byte ^ copy % 256 for byte in range(256)))
+            copies += part
+        return memoryview(copies)[:size]
+
     @contextmanager
     def disks(self) -> Iterator[None]:
         # Lazy initialisation would write in the background of the measurements.
@@ -114,18 +149,23 @@ class Rig:
                 run("umount", "--lazy", point)
 
     @contextmanager
-    def place(self, kind: str) -> Iterator[Place]:
-        """`kind` is ext4, btrfs, or an effort with any further options of floatfs."""
+    def place(self, kind: str, name: str = "data") -> Iterator[Place]:
+        """`kind` is ext4, btrfs, bindfs over ext4, or an effort with any further options of floatfs."""
         disk = self.work / ("btrfs" if kind == "btrfs" else "ext4")
-        place = Place(disk / "data", disk, None if kind == disk.name else f"effort={kind}")
+        is_peer = kind in ("ext4", "btrfs", "bindfs")
+        place = Place(disk / name, disk, None if is_peer else f"effort={kind}")
         place.path.mkdir()
         if place.options is not None:
             run("floatfs", "mount", place.path, "-o", place.options)
+        elif kind == "bindfs":
+            run("bindfs", place.path, place.path)
         try:
             yield place
         finally:
             if place.options is not None:
-                run("floatfs", "unmount", place.path)
+                run("floatfs", "unmount", "--now", place.path)
+            elif kind == "bindfs":
+                run("umount", place.path)
             run("rm", "-r", place.path)
             # Every measurement then pays alike for new blocks in the image.
             run("sync", "--file-system", disk)

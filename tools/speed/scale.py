@@ -8,9 +8,10 @@ from itertools import product
 from pathlib import Path
 from statistics import median
 
-from .rig import MIB, Place, Rig, drop_caches, read, run, table, timed, write
+from .rig import MIB, Place, Rig, drop_caches, read, table, timed, write
 
 GB = 1000 * MIB
+MANY = 100_000
 
 
 def fill(path: Path, data: bytes, count: int) -> None:
@@ -21,24 +22,20 @@ def fill(path: Path, data: bytes, count: int) -> None:
 
 
 def many_files(rig: Rig) -> None:
-    rows = []
-    for count in (10_000, 100_000):
-        for kind in ("ext4", "default"):
-            with rig.place(kind) as place:
-                create = timed(fill, place.path, rig.data, count)
-                place.remount()
-                drop_caches()
-                cold = timed(run, "ls", "-l", place.path)
-                warm = median(timed(run, "ls", "-l", place.path) for _ in range(7))
-                rows.append(
-                    [
-                        f"{count:,} on {kind}",
-                        *(f"{it / count * 1e6:.1f}" for it in (create, cold, warm)),
-                    ]
-                )
+    with rig.place("default") as place:
+        create = timed(fill, place.path, rig.data, MANY)
+        waiting = place.status()["backlog"]["files"]
+        peak = peak_memory(place)
+        rest = timed(place.remount)
     table(
-        "Microseconds for each file of 20 kB", ["files", "create", "cold ls -l", "warm ls -l"], rows
+        f"{MANY:,} files of 20 kB",
+        ["µs to create one", "left in the backlog", "peak resident MiB", "seconds to unmount"],
+        [[f"{create / MANY * 1e6:.0f}", f"{waiting:,}", str(peak), f"{rest:.0f}"]],
     )
+
+
+def peak_memory(place: Place) -> int:
+    return int(re.findall(r"VmHWM:\s*(\d+)", place.daemon("status"))[0]) // 1024
 
 
 def large_files(rig: Rig) -> None:
@@ -76,8 +73,7 @@ def memory(rig: Rig) -> None:
     def report(name: str, place: Place) -> list[str]:
         status = place.status()
         bound = (status["cache"]["limit"] + status["dirty_limit"]) // MIB + 64
-        peak = int(re.findall(r"VmHWM:\s*(\d+)", place.daemon("status"))[0]) // 1024
-        return [name, str(peak), str(bound)]
+        return [name, str(peak_memory(place)), str(bound)]
 
     def switches(pid: int) -> int:
         threads = Path(f"/proc/{pid}/task").iterdir()
@@ -90,32 +86,34 @@ def memory(rig: Rig) -> None:
         resource.RLIMIT_NOFILE, (2048, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
     )
     rows = []
-    for effort in ("fast", "default"):
-        with rig.place(effort) as place:
-            files = [
-                os.open(place.path / str(number), os.O_CREAT | os.O_WRONLY)
-                for number in range(1000)
-            ]
-            for step in range(4):
-                for number, fd in enumerate(files):
-                    os.write(fd, memoryview(rig.data)[number * 8192 + step * 400_000 :][:400_000])
+    with rig.place("default") as place:
+        files = [
+            os.open(place.path / str(number), os.O_CREAT | os.O_WRONLY)
+            for number in range(1000)
+        ]
+        for step in range(4):
             for number, fd in enumerate(files):
-                os.close(fd)
-                read(place.path / str(number))
-            rows.append(report(f"1,000 files dirty at once, {effort}", place))
-        with rig.place(effort) as place:
-            # One part in eight is real data, so that the file fits on the disk.
-            mixed = b"".join(
-                rig.data[at : at + MIB] + b"\1" * 7 * MIB
-                for at in range(0, len(rig.data) - MIB, MIB)
-            )
-            write(place.path / "a", mixed, 50 * GB)
-            read(place.path / "a")
-            rows.append(report(f"one file of 50 GB, {effort}", place))
-            pid = place.status()["pid"]
-            time.sleep(12)
-            before = switches(pid)
-            time.sleep(10)
-            idle = switches(pid) - before
+                os.write(fd, memoryview(rig.data)[number * 8192 + step * 400_000 :][:400_000])
+        for number, fd in enumerate(files):
+            os.close(fd)
+            read(place.path / str(number))
+        rows.append(report("1,000 files dirty at once", place))
+    with rig.place("default") as place:
+        # One part in eight is real data, so that the file fits on the disk.
+        mixed = b"".join(
+            rig.data[at : at + MIB] + b"\1" * 7 * MIB
+            for at in range(0, len(rig.data) - MIB, MIB)
+        )
+        write(place.path / "a", mixed, 50 * GB)
+        read(place.path / "a")
+        rows.append(report("one file of 50 GB", place))
+        pid = place.status()["pid"]
+        while place.status()["backlog"]["files"]:
+            time.sleep(1)
+        rows.append(report("the same, once its backlog is done", place))
+        time.sleep(30)
+        before = switches(pid)
+        time.sleep(10)
+        idle = switches(pid) - before
     table("The daemon's memory, MiB", ["", "peak resident", "cache + dirty + 64"], rows)
     print(f"\nIdle for 10 s, the daemon's threads ran {idle} times.")

@@ -2,14 +2,20 @@
 
 import os
 import re
+import sys
 import time
 from dataclasses import dataclass
 from statistics import median, quantiles
 
-from .rig import MIB, SCRIPTS, Place, Rig, drop_caches, read, run, table, timed, write
+from .rig import MIB, ROUNDS, SCRIPTS, Place, Rig, drop_caches, read, run, table, timed, write
 
-ROUNDS = int(os.environ.get("ROUNDS", "5"))
 SIZE = 768 * MIB
+COPY_RANGE = """
+import os, sys
+with open(sys.argv[1]) as source, open(sys.argv[2], "w") as target:
+    while os.copy_file_range(source.fileno(), target.fileno(), 1 << 30):
+        pass
+"""
 
 
 @dataclass
@@ -25,12 +31,13 @@ class Rates:
 
 def rates(rig: Rig, kind: str) -> Rates:
     size = SIZE // 4 if kind == "max" else SIZE
+    data = rig.unrepeated(size)
     with rig.place(kind) as place:
-        small = timed(write, place.path / "a", rig.data, size, 4096)
+        small = timed(write, place.path / "a", data, size, 4096)
     with rig.place(kind) as place:
-        large = timed(write, place.path / "a", rig.data, size)
-        ratio = size / place.used("a")
+        large = timed(write, place.path / "a", data, size)
         place.remount()
+        ratio = size / place.used("a")
         drop_caches()
         times = [large, small, timed(read, place.path / "a"), timed(read, place.path / "a")]
     return Rates(ratio, *(size / seconds / 1e6 for seconds in times))
@@ -99,16 +106,16 @@ def lammps(rig: Rig) -> None:
 def copy(rig: Rig) -> None:
     def duplicate(place: Place, *command: str) -> float:
         place.remount()
-        seconds = timed(run, *command)
+        seconds = timed(run, *command) + timed(place.remount)
         (place.path / "b").unlink()
         return seconds
 
     with rig.place("default") as place:
         a, b = str(place.path / "a"), str(place.path / "b")
-        write(place.path / "a", rig.data, SIZE)
+        write(place.path / "a", rig.unrepeated(SIZE), SIZE)
         pairs = [
             (
-                duplicate(place, "cp", a, b),
+                duplicate(place, sys.executable, "-c", COPY_RANGE, a, b),
                 duplicate(place, "dd", f"if={a}", f"of={b}", "bs=1M", "status=none"),
             )
             for _ in range(ROUNDS)
@@ -116,18 +123,21 @@ def copy(rig: Rig) -> None:
     rate = [f"{SIZE / median(times) / 1e6:,.0f}" for times in zip(*pairs, strict=True)]
     gain = median(slow / fast for fast, slow in pairs)
     table(
-        "A copy within the mount, MB/s",
-        ["cp", "decoding and encoding", "gain"],
+        "A copy within the mount, with the backlog, MB/s",
+        ["copy_file_range", "decoding and encoding", "gain"],
         [[*rate, f"{gain:.1f}x"]],
     )
 
 
 def workers(rig: Rig) -> None:
+    data = rig.unrepeated(SIZE // 8)
+
     def rate(count: int) -> float:
         with rig.place(f"max,workers={count}") as place:
-            return SIZE / 3 / timed(write, place.path / "a", rig.data, SIZE // 3) / 1e6
+            seconds = timed(write, place.path / "a", data, len(data)) + timed(place.remount)
+            return len(data) / seconds / 1e6
 
     pairs = [(rate(1), rate(2)) for _ in range(3)]
     cells = [f"{median(column):.0f}" for column in zip(*pairs, strict=True)]
     gain = median(two / one for one, two in pairs)
-    table("Workers at max, MB/s", ["one", "two", "gain"], [[*cells, f"{gain:.2f}x"]])
+    table("Workers at max, with the backlog, MB/s", ["one", "two", "gain"], [[*cells, f"{gain:.2f}x"]])

@@ -59,6 +59,7 @@ def space(rig: Rig) -> None:
                     os.pwrite(file.fileno(), rig.data[at : at + call], at)
                     if step % (size // call // 8) == 0:
                         os.fsync(file.fileno())
+            place.remount()
             wear = place.used("worn") / place.used("fresh")
             rows.append(
                 [
@@ -70,6 +71,7 @@ def space(rig: Rig) -> None:
     def tree(kind: str) -> int:
         with rig.place(kind) as place:
             run("cp", "-r", "/usr/include/linux", place.path)
+            place.remount()
             return int(run("du", "-sB1", place.path).split()[0])
 
     rows.append(["the kernel's C headers", f"{tree('default') / tree('ext4'):.2f} times ext4"])
