@@ -91,8 +91,9 @@ impl File {
             lost.into_iter().for_each(|range| state.lost.remove(range));
         }
         // Other nodes must find the header on the server once the lock is free.
-        container.commit(self.is_shared().then(|| sync.unwrap_or(Flush::Data)))?;
-        if let Some(what) = sync.filter(|_| !self.is_shared()) {
+        let durably = self.is_shared() && (container.as_stored().is_some() || !self.disk.is_coherent());
+        container.commit(durably.then(|| sync.unwrap_or(Flush::Data)))?;
+        if let Some(what) = sync.filter(|_| !durably) {
             let times = self.state.lock().times.filter(|_| what == Flush::All);
             times.inspect(|times| self.disk.keep_times(*times, Stage::Paused));
             container.sync(what)?;

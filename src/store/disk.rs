@@ -75,6 +75,10 @@ pub trait Disk: Send + Sync {
     fn check_writes(&self) -> Result<()> {
         Ok(())
     }
+    /// Whether other nodes see a write before it is synced.
+    fn is_coherent(&self) -> bool {
+        false
+    }
     /// Makes the next read see what other nodes have synced.
     fn revalidate(&self) -> Result<()> {
         Ok(())

@@ -274,6 +274,10 @@ impl Disk for FileDisk {
         Ok(sys::wait_for_writeback(self.file())?)
     }
 
+    fn is_coherent(&self) -> bool {
+        self.cache == ClientCache::Coherent
+    }
+
     fn revalidate(&self) -> Result<()> {
         self.cache.revalidate(self.file(), self.is_writable())
     }

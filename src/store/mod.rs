@@ -13,6 +13,8 @@ mod disk;
 mod file_disk;
 mod header;
 mod index;
+#[cfg(test)]
+mod index_properties;
 mod plan;
 mod probe;
 mod reader;

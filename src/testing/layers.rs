@@ -37,9 +37,6 @@ const ORDERS: [(&str, &[&str]); 2] = [
 /// A column's runs are columns themselves, so the modules that code them call each other.
 const RECURSIVE: [&str; 1] = ["codec/structure/column/run_list"];
 
-/// Directories whose circles have yet to be broken.
-const EXEMPT: [&str; 2] = ["fs", "store"];
-
 /// A directory below `src`, one of its modules, and another that the first uses.
 type Import = (String, String, String);
 
@@ -136,7 +133,6 @@ fn each_layer_uses_only_those_below_it() {
 fn no_modules_of_a_directory_use_each_other_in_a_circle() {
     let mut left = imports();
     left.retain(|(directory, user, _)| !RECURSIVE.contains(&&*format!("{directory}/{user}")));
-    left.retain(|(directory, ..)| !EXEMPT.contains(&directory.as_str()));
     // An import is in no circle if what it uses uses nothing, or if nothing uses its user.
     let goes_on = |a: &Import, b: &Import| a.0 == b.0 && a.2 == b.1;
     let mut before = BTreeSet::new();

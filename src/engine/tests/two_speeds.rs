@@ -195,3 +195,20 @@ fn bytes_appended_beneath_the_mount_show_or_are_kept_aside() {
         assert!(disk.0.lock().strays.concat() == if settled { Vec::new() } else { appended });
     }
 }
+
+#[test]
+fn bytes_appended_beneath_the_mount_during_a_conversion_are_kept_in_place() {
+    for point in 0..6 {
+        let (engine, data) = (engine(true), field(3 * MIB, 6));
+        let (disk, file) = hurried(&engine, &data, true);
+        let asked = Cell::new(0);
+        let append = || {
+            if asked.replace(asked.get() + 1) == point {
+                disk.0.lock().bytes.extend(b"job ended\n");
+            }
+            Urgency::Now
+        };
+        engine.tend(std::slice::from_ref(&file), &append);
+        assert!(decode(disk.bytes()).unwrap() == [&data[..], b"job ended\n"].concat(), "point {point}");
+    }
+}

@@ -49,11 +49,33 @@ impl Container {
 
     /// Cuts a conversion's work off, and waits for no disk. `for_good` if the file is better off plain.
     pub fn drop_conversion(&mut self, for_good: bool) -> Result<()> {
+        self.keep_appended()?;
         self.young &= !(self.conversion.take().is_some() && for_good);
         if let Form::Plain { size, marked: marked @ true } = &mut self.form {
             self.backing.set_size(*size)?;
             (*marked, self.turning) = (false, true);
         }
+        Ok(())
+    }
+
+    /// A program that had the file open before the mount may append after the mark. Its bytes go to
+    /// the end of the plain ones, and the conversion ends.
+    pub(super) fn keep_appended(&mut self) -> Result<()> {
+        let (Some(conversion), Form::Plain { size, .. }) = (&self.conversion, &self.form) else {
+            return Ok(());
+        };
+        let (disk, mut size, mark_at) = (self.backing.disk(), *size, conversion.mark_at);
+        let (mut from, mut mark) = (mark_at + MARK_LEN as u64, [0; MARK_LEN]);
+        if disk.size()? <= from || disk.read_at(&mut mark, mark_at).map(|_| mark)? != probe::mark(size, mark_at) {
+            return Ok(());
+        }
+        let mut bytes = vec![0; 1 << 16];
+        while let count @ 1.. = disk.read_at(&mut bytes, from)? {
+            self.backing.write_at(&bytes[..count], size)?;
+            (from, size) = (from + count as u64, size + count as u64);
+        }
+        self.backing.set_size(size)?;
+        (self.form, self.conversion, self.turning) = (Form::Plain { size, marked: false }, None, true);
         Ok(())
     }
 

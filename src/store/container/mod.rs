@@ -89,7 +89,7 @@ impl Container {
 
     /// Drops uncommitted changes, and sees what others have committed. False if nothing is new.
     pub fn reload(&mut self) -> bool {
-        match self.look() {
+        match self.keep_appended().and_then(|()| self.look()) {
             Ok(None) => return false,
             Ok(Some(form)) => self.form = form,
             Err(error) => self.form = Form::Unreadable(error),
