@@ -161,3 +161,49 @@ fn a_write_makes_no_metadata_call_on_the_backing_filesystem() {
     let calls = sandbox.sh("wc -l < calls").trim().parse::<usize>().unwrap();
     assert!(calls < 300, "{calls} calls for 2,048 writes");
 }
+
+#[test]
+fn read_ahead_follows_strides_and_neighbouring_files_but_not_random_reads() {
+    let sandbox = Sandbox::mounted("workers=2");
+    sandbox.write("mnt/a", floats(48 * MIB, 1));
+    (0..40).for_each(|number| sandbox.write(format!("mnt/{number}"), floats(40_000, number)));
+    let decoded = || sandbox.status()["pages_decoded"].as_u64().unwrap();
+    let read_at = |offsets: &[u64]| {
+        sandbox.remount("workers=2");
+        let file = sandbox.open("mnt/a");
+        offsets.iter().for_each(|at| file.read_exact_at(&mut [0; 8], *at).unwrap());
+        file
+    };
+    drop(read_at(&[31, 7, 19, 44, 2, 25, 13].map(|mib| mib << 20)));
+    assert_eq!(decoded(), 7);
+    let file = read_at(&[1, 2, 3, 4, 5, 6, 7].map(|frame| frame * 700_000));
+    wait_until("the next frames are decoded", || decoded() >= 12);
+    drop(file);
+    assert!(decoded() <= 20);
+    wait_until("the next files are decoded", || {
+        sandbox.remount("workers=2");
+        sandbox.sh("cd mnt; cat 0 1 2 3 4 5 > /dev/null; sleep 0.1");
+        decoded() > 8
+    });
+}
+
+#[test]
+fn a_cold_listing_reads_no_header() {
+    let sandbox = Sandbox::new();
+    sandbox.use_small_disk("64M");
+    sandbox.mount("");
+    (0..300).for_each(|number| sandbox.write(format!("mnt/{number}"), floats(30_000, number)));
+    sandbox.unmount();
+    sandbox.sh(
+        "strace -f -qq -y -e trace=pread64 -o calls floatfs run store mnt -- ls -l mnt > listed",
+    );
+    assert_eq!(sandbox.sh("grep -c ' 30000 ' listed"), "300\n");
+    assert_eq!(sandbox.sh("grep -c 'pread64.*store/' calls || true"), "0\n");
+}
+
+#[test]
+fn searching_a_growing_log_keeps_the_kernels_cache() {
+    let sandbox = Sandbox::mounted("");
+    sandbox.sh("exec 3> mnt/log; seq 1000000 >&3; for line in 1 2 3; do echo more >&3; grep -c more mnt/log; done | xargs | grep '1 2 3'");
+    assert!(sandbox.status()["bytes_read"].as_u64().unwrap() < 100_000);
+}

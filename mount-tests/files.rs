@@ -225,3 +225,30 @@ fn df_shows_the_backing_filesystem() {
         sandbox.sh("stat -f -c '%b %a %S %c' store")
     );
 }
+
+#[test]
+fn writes_that_bypass_the_kernels_cache_move_the_times_too() {
+    let sandbox = Sandbox::new();
+    sandbox.use_small_disk("32M");
+    sandbox.mount("");
+    let times = || sandbox.sh("stat -c '%.9Y %.9Z' mnt/a");
+    let old = sandbox.sh("echo first > mnt/a; touch -d 2001-01-01 mnt/a; stat -c %Y mnt/a");
+    let file = sandbox.open("mnt/a");
+    file.write_all_at(b"open", 0).unwrap();
+    wait_until("it shows while the file is open", || {
+        file.metadata().unwrap().mtime().to_string() != old.trim()
+    });
+    drop(file);
+    let before = times();
+    sandbox.sh("echo more >> mnt/a");
+    let after = times();
+    assert!(after > before, "{before} {after}");
+    sandbox.remount("");
+    assert_eq!(times(), after);
+    assert_eq!(
+        sandbox.sh(
+            "touch -d 2001-01-01 plain/b; echo x >> mnt/b; cp -p plain/b mnt/b; stat -c %Y mnt/b"
+        ),
+        old
+    );
+}

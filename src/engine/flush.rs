@@ -65,6 +65,11 @@ impl File {
             *self.memory(pace).lock() = Default::default();
         }
         self.state.lock().closed = true;
+        let is_settled = self.container.lock().is_settled();
+        if is_settled && self.state.lock().watched && !self.is_shared() {
+            // The flusher will not come by to leave a note of its times.
+            let _ = self.step(|_| Ok(()));
+        }
         self.core.flusher.release(self);
         flushed
     }

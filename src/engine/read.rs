@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::File;
 use super::ahead::{Cursor, Reach};
 use super::stats::{self, Trouble};
 use super::workers::Quick;
+use super::{Engine, File};
 use crate::error::{Error, Result};
-use crate::store::{Container, View};
+use crate::store::{Container, Disk, View};
 
 /// How often a read starts again because another mount has moved what it was reading.
 const RETRIES: usize = 8;
@@ -19,6 +19,15 @@ fn read_from(container: &Container, range: Range<u64>) -> Result<Vec<u8>> {
     }
     let mut bytes = vec![0; (range.end - range.start) as usize];
     container.read_plain(&mut bytes, range.start).map(|()| bytes)
+}
+
+impl Engine {
+    /// Decodes the start of a file that may be opened soon, as `id`.
+    pub fn decode_ahead(&self, disk: Arc<dyn Disk>, id: u64, len: u64) {
+        let container = Container::open(disk, self.core.cache.for_file(id));
+        // If it fails, the reader finds out when it gets there.
+        let _ = container.as_stored().map(|it| it.view().decode_ahead(0..it.size().min(len)));
+    }
 }
 
 impl File {

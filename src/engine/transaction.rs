@@ -91,18 +91,20 @@ impl File {
             lost.into_iter().for_each(|range| state.lost.remove(range));
         }
         // Other nodes must find the header on the server once the lock is free.
-        let durably = self.is_shared() && (container.as_stored().is_some() || !self.disk.is_coherent());
+        let durably =
+            self.is_shared() && (container.as_stored().is_some() || !self.disk.is_coherent());
         container.commit(durably.then(|| sync.unwrap_or(Flush::Data)))?;
         if let Some(what) = sync.filter(|_| !durably) {
             let times = self.state.lock().times.filter(|_| what == Flush::All);
-            times.inspect(|times| self.disk.keep_times(*times, Stage::Paused));
+            times.inspect(|times| self.disk.keep_times(*times, Stage::Committed));
             container.sync(what)?;
         }
         let mut state = self.state.lock();
         state.uncommitted = !state.is_clean();
         let times = state.times;
         drop(state);
-        times.inspect(|times| self.disk.keep_times(*times, Stage::Paused));
+        let stage = if self.is_shared() { Stage::Paused } else { Stage::Committed };
+        times.inspect(|times| self.disk.keep_times(*times, stage));
         let mut state = self.state.lock();
         state.times = state.times.filter(|_| state.uncommitted);
         Ok(())

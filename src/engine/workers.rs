@@ -51,6 +51,10 @@ impl Queues {
         self.sender.len() + self.full.lock().len()
     }
 
+    pub fn has_quick(&self) -> bool {
+        !self.sender.is_empty()
+    }
+
     /// The caller holds no lock.
     pub fn push_quick(&self, core: &Core, task: Quick) {
         if core.config.workers == 0 { hurry(core, vec![task]) } else { self.send(Some(task)) }

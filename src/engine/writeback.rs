@@ -119,8 +119,9 @@ impl File {
             let (file, busy) = (Arc::downgrade(self), core.budget.busy());
             core.tasks.push_full(core, Full::Compress { file, due, busy });
         }
-        if draining && quick.len() == 1 {
-            // Waking a worker would take longer.
+        let is_queued = core.compressor.batch_size() == 1 && core.tasks.has_quick();
+        if (draining || is_queued) && quick.len() == 1 {
+            // Waking a worker, or waiting for one, would take longer, and this CPU has the bytes cached.
             workers::hurry(core, quick);
         } else {
             quick.into_iter().for_each(|task| core.tasks.push_quick(core, task));

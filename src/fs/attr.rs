@@ -116,7 +116,7 @@ impl Fs {
                 FileDisk::reading(file).behind(self.options.client_cache)?,
             ))
         };
-        let (size, in_header) = match Times::shown(&stat, &[note], None).1 {
+        let (size, in_header) = match Times::shown(&stat, note, None).1 {
             Some(size) if !self.is_shared() && !self.distrusts_notes.load(Relaxed) => (size, None),
             _ if stat.stx_size == 0 && !self.is_shared() => (0, None),
             _ => match self.reopen(&fd, OFlags::RDONLY, true).and_then(read) {
@@ -132,7 +132,7 @@ impl Fs {
                 found => found.unwrap_or((stat.stx_size, None)),
             },
         };
-        self.note_size(node, Some(&stat), size, Times::shown(&stat, &[note], in_header).0)
+        self.note_size(node, Some(&stat), size, Times::shown(&stat, note, in_header).0)
     }
 
     /// Records what a closed file shows, and finds whether the kernel's cached pages are still right.
@@ -166,6 +166,13 @@ impl Fs {
 
     pub fn setattr(&self, id: NodeId, change: Change) -> Result<Attr> {
         let (node, fd) = self.locate_id(id)?;
+        let mut state = node.state.lock();
+        let will_commit =
+            state.open.as_ref().is_some_and(|open| open.writers > 0) && !self.is_shared();
+        if change.mtime.is_some() {
+            state.untold = None;
+        }
+        drop(state);
         let mode = change.mode.map(Mode::from_raw_mode);
         if mode.is_some_and(|mode| mode.intersects(Mode::SUID | Mode::SGID)) {
             self.before_privileges(&node)?;
@@ -186,7 +193,8 @@ impl Fs {
             self.drop_privileges(id)?;
         }
         if change.atime.or(change.mtime).or(change.ctime.filter(|_| mode.is_none())).is_some() {
-            let set = || times::set(&fd, change.atime, change.mtime);
+            let mtime = change.mtime.filter(|_| !will_commit || change.atime.is_some());
+            let set = || times::set(&fd, change.atime, mtime);
             self.changing((&node, &fd), change.mtime, change.ctime, set)?;
         }
         self.attr(&node, &stat(&fd)?)

@@ -14,9 +14,13 @@ use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
 use super::open::{HandleId, Open};
 use super::room::Route;
+use super::siblings::SMALL_FILE;
 use crate::engine::{Cursor, File};
 use crate::error::{Errno, Result};
 use crate::store::Flush;
+
+/// A file up to this size is read whole by any read, since it is one page.
+const FILLED: u64 = 64 << 10;
 
 pub struct Table<T> {
     entries: RwLock<HashMap<HandleId, Arc<T>>>,
@@ -71,6 +75,18 @@ impl Fs {
         self.attach(&self.nodes.get(id)?, flags, None)
     }
 
+    /// Has `fill` put all of a small file in the kernel's cache, which spares a request. That is safe
+    /// only while its one handle has not been handed out. Says whether it did.
+    pub fn fill_cache(&self, id: HandleId, fill: impl FnOnce(&[u8]) -> bool) -> bool {
+        let Ok(handle) = self.handles.get(id) else { return false };
+        let _gate = handle.node.gate.lock();
+        let is_alone = handle.node.state.lock().open.as_ref().is_some_and(|open| open.handles == 1);
+        let is_small = handle.file.size().is_ok_and(|size| (1..=FILLED).contains(&size));
+        let is_trusted = !self.is_shared() && !self.has_company();
+        (is_alone && is_small && is_trusted && handle.route.is_none())
+            && handle.file.read(0, FILLED as usize, &handle.cursor).is_ok_and(|bytes| fill(&bytes))
+    }
+
     /// Only the access mode of `flags` matters. The kernel appends and truncates by itself, and it
     /// reads through write-only handles, so the backing file is always readable.
     pub(super) fn attach(
@@ -89,6 +105,7 @@ impl Fs {
         }
         let _gate = node.gate.lock();
         let known = node.state.lock().open.clone();
+        let is_created = created.is_some();
         let (live, is_fresh) = self.live_file(node, writable, created)?;
         let first_writer = writable && known.as_ref().is_none_or(|open| open.writers == 0);
         let claims = first_writer && !self.is_unshared_run();
@@ -98,7 +115,7 @@ impl Fs {
         }
         let joined = match known {
             Some(open) => self.join(node, open, first_writer),
-            None => self.first_open(node, &live, is_fresh && !writable, writable),
+            None => self.first_open(node, &live, is_fresh && (!writable || is_created), writable),
         };
         let routed = joined.and_then(|(open, keep_cache)| {
             let route = writable.then(|| self.choose_route(node, flags));
@@ -111,6 +128,12 @@ impl Fs {
                 live.disk.unclaim();
             }
         })?;
+        if !(writable || keep_cache)
+            && live.file.is_stored()
+            && live.file.size().is_ok_and(|it| it <= SMALL_FILE)
+        {
+            self.siblings.note_opened(node);
+        }
         open.handles += 1;
         open.writers += usize::from(writable);
         let (file, has_writers) = (live.file, open.writers > 0);
@@ -201,6 +224,15 @@ impl Fs {
             node.state.lock().open = Some(open);
             return result;
         }
+        let is_unchanged =
+            open.file.changed_at().is_none() && !self.is_shared() && !self.has_company();
+        let mut state = node.state.lock();
+        if let Some(seen) = state.seen.as_mut().filter(|_| is_unchanged) {
+            seen.cached = true;
+            state.open = None;
+            return result;
+        }
+        drop(state);
         let seen = open.file.size().ok().zip(open.file.times().ok());
         let mut state = node.state.lock();
         // The kernel still has the pages that never reached the store, and should read them as lost.

@@ -16,9 +16,10 @@ use rustix::fs::{Mode, OFlags};
 use super::Fs;
 use super::locate::open_path;
 use super::nodes::{Identity, Node};
+use super::siblings::SMALL_FILE;
 use crate::engine::File;
 use crate::error::{Errno, Result};
-use crate::store::FileDisk;
+use crate::store::{Disk, FileDisk};
 
 #[derive(Clone)]
 pub struct Live {
@@ -69,7 +70,15 @@ impl Fs {
                 let disk = match created {
                     Some(file) => FileDisk::writing(file),
                     None if writable => FileDisk::writing(reopen(OFlags::RDWR)?),
-                    None => FileDisk::reading(reopen(OFlags::RDONLY)?),
+                    None => {
+                        let disk = FileDisk::reading(reopen(OFlags::RDONLY)?);
+                        // A small file's header, index and records then take one trip to the disk.
+                        let known = node.state.lock().seen.filter(|seen| !seen.cached);
+                        known
+                            .filter(|it| it.size <= SMALL_FILE)
+                            .inspect(|it| disk.will_read(0..it.size));
+                        disk
+                    }
                 };
                 (self.live.insert(node.identity, self.bring_to_life(node, disk)?), true)
             }

@@ -20,6 +20,7 @@ mod names;
 mod nodes;
 mod open;
 mod room;
+mod siblings;
 #[cfg(test)]
 mod tests;
 mod times;
@@ -77,6 +78,7 @@ pub struct Fs {
     live: live::Table,
     backlog: backlog::Backlog,
     room: room::Room,
+    siblings: siblings::Siblings,
     /// Of the backing filesystem, to ask for a quota.
     device: Option<CString>,
     /// Whether the kernel can map a file whose handle bypasses its cache.
@@ -101,6 +103,7 @@ impl Fs {
             live: live::Table::default(),
             backlog: backlog::Backlog::new(),
             room: room::Room::new(),
+            siblings: siblings::Siblings::new(),
             device: mount
                 .and_then(|it| CString::new(it.source.into_os_string().into_encoded_bytes()).ok()),
             maps_direct: false.into(),

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rustix::fs::{FileType, Statx, StatxFlags};
@@ -70,6 +71,8 @@ pub struct NodeState {
     pub pinners: usize,
     pub open: Option<Open>,
     pub seen: Option<Seen>,
+    /// The time of the last direct write, until the kernel is told.
+    pub untold: Option<SystemTime>,
     /// The kernel's idea of this file is wrong for good; a lookup makes a new node.
     pub retired: bool,
     /// Another run has changed its size, and the kernel has not been told.

@@ -215,7 +215,12 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.call("open", |fs| fs.open(node(ino), convert::open_flags(flags.0)));
+        let opened = self.call("open", |fs| {
+            let mut opened = fs.open(node(ino), convert::open_flags(flags.0))?;
+            let fill = |bytes: &[u8]| self.link.notifier.get().is_some_and(|it| it.store(ino, 0, bytes).is_ok());
+            opened.keep_cache = opened.keep_cache || flags.0 & libc::O_DIRECT == 0 && fs.fill_cache(opened.handle, fill);
+            Ok(opened)
+        });
         answer!(reply, opened, it => self.link.after_news(node(ino), move || {
             reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it));
         }));
@@ -264,6 +269,9 @@ impl Filesystem for Adapter {
                 fs.write(handle(fh), offset, bytes, origin)
             });
             link.close_gates(node(ino));
+            if origin != Origin::Cache && written.is_ok() {
+                link.after_direct_write(node(ino));
+            }
             answer!(reply, written, () => reply.written(bytes.len() as u32));
         };
         match self.link.take_seat() {
@@ -275,8 +283,11 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        self.link.slowly(move |link| answer!(reply, link.call("flush", |fs| fs.flush(handle(fh), owner.0))));
+    fn flush(&self, _: &Request, ino: INodeNo, fh: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        self.link.slowly(move |link| {
+            link.tell_time(node(ino));
+            answer!(reply, link.call("flush", |fs| fs.flush(handle(fh), owner.0)));
+        });
     }
 
     fn release(

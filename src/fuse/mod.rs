@@ -1,6 +1,7 @@
 //! The kernel side: a thin adapter from FUSE requests to [`crate::fs`], mounting, and the daemon.
 
 mod adapter;
+mod clock;
 mod convert;
 pub mod daemon;
 pub mod job;

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, anyhow};
 use fuser::Session;
 
 use super::adapter::Adapter;
+use super::clock::Clock;
 use super::job::Job;
 use super::mountpoint::{self, Turn};
 use super::waits::Link;
@@ -51,6 +52,10 @@ impl Mounted {
     /// write that failed at any time.
     pub fn serve(self) -> Result<()> {
         let Self { session, link, mount, store, signals, owner, .. } = self;
+        if !link.fs.is_shared() {
+            let clock = Clock::start(&link.fs, &mount)?;
+            link.clock.get_or_init(|| clock);
+        }
         let (ended, running) = std::io::pipe()?;
         let session = std::thread::Builder::new().name("session".into()).spawn(move || {
             let _running = running;
@@ -67,6 +72,10 @@ impl Mounted {
         }
         let fs = link.fs.clone();
         std::thread::Builder::new().name("backlog".into()).spawn(move || fs.tend_backlog())?;
+        let fs = link.fs.clone();
+        std::thread::Builder::new()
+            .name("siblings".into())
+            .spawn(move || fs.read_siblings_ahead())?;
         let mut watch = Watch { link: &link, mount, signals, owner, signalled: None };
         let served = match watch.until_unmounted(&ended) {
             true => session.join().unwrap_or(Ok(())),

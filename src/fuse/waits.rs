@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use fuser::{INodeNo, Notifier};
 
+use super::clock::Clock;
 use crate::error::{Errno, Error, Result, contain};
 use crate::fs::{Fs, HandleId, LockRequest, NodeId};
 use crate::store::Seek;
@@ -24,6 +25,7 @@ const SPARE_THREADS: usize = 2;
 pub struct Link {
     pub fs: Arc<Fs>,
     pub notifier: Arc<OnceLock<Notifier>>,
+    pub clock: Arc<OnceLock<Clock>>,
     /// How many more of the session's threads may take a request that waits for the disk.
     seats: Arc<AtomicUsize>,
     /// Whether the kernel has been told that it must ask before each write.
@@ -44,6 +46,7 @@ impl Link {
         Self {
             fs: Arc::new(fs),
             notifier: Arc::default(),
+            clock: Arc::default(),
             gated: Arc::default(),
             seats: Arc::new((threads - SPARE_THREADS).into()),
         }
@@ -87,6 +90,18 @@ impl Link {
         } else if is_gated {
             self.purge_attributes(written);
         }
+    }
+
+    pub fn after_direct_write(&self, id: NodeId) {
+        self.clock
+            .get()
+            .filter(|_| self.fs.note_untold_write(id))
+            .inspect(|clock| clock.set_soon(id));
+    }
+
+    /// Before a call after which a program may look at the file's times.
+    pub fn tell_time(&self, id: NodeId) {
+        self.clock.get().filter(|_| self.fs.has_untold_time(id)).inspect(|clock| clock.set_now(id));
     }
 
     /// Seeks in a file of which the kernel may have dirty pages. It asks without sending those,

@@ -40,7 +40,7 @@ pub struct FileDisk {
     claims: Mutex<usize>,
     reserve: Option<Arc<Reserve>>,
     keeper: Option<Keeper>,
-    /// The last note, if the file did not take it as an extended attribute.
+    /// The last note, unless the file has it as an extended attribute.
     unattached: Mutex<Option<Note>>,
     /// Looks at the filesystem when it is first needed.
     filesystem: OnceLock<Option<u64>>,
@@ -226,8 +226,14 @@ impl Disk for FileDisk {
     }
 
     fn times(&self, in_header: Option<Note>) -> Result<Times> {
-        let own = Note::fetch(|name, value| rustix::fs::fgetxattr(self.file(), name, value));
-        Ok(Times::shown(&self.stat()?, &[own, *self.unattached.lock()], in_header).0)
+        let (stat, unattached) = (self.stat()?, *self.unattached.lock());
+        let own = || Note::fetch(|name, value| rustix::fs::fgetxattr(self.file(), name, value));
+        Ok(Times::shown(
+            &stat,
+            unattached.filter(|it| it.read(&stat).is_some()).or_else(own),
+            in_header,
+        )
+        .0)
     }
 
     fn keep_times(&self, times: Times, stage: Stage) {
@@ -235,7 +241,7 @@ impl Disk for FileDisk {
             // Only a file's owner may. For other writers the note must do.
             let _ = self.file().set_modified(times.modified);
         }
-        let attached = Note::attach(self.file(), times, stage);
+        let attached = stage != Stage::Committed && Note::attach(self.file(), times, stage);
         *self.unattached.lock() =
             (!attached).then(|| Note::new(times, &self.stat().ok()?, stage)).flatten();
     }

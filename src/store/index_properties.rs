@@ -30,7 +30,8 @@ struct Log {
 
 impl NodeSink for Log {
     fn store(&mut self, len: usize, encode: &dyn Fn(Link) -> Vec<u8>) -> Result<Link> {
-        let link = Link { address: self.end, len: len as u32, stamp: self.end + 1, ..Link::default() };
+        let link =
+            Link { address: self.end, len: len as u32, stamp: self.end + 1, ..Link::default() };
         self.end = link.extent().end;
         self.live.insert(link.extent());
         self.body.write(&encode(link), link.address).map(|()| link)

@@ -30,6 +30,8 @@ pub struct Times {
 pub enum Stage {
     /// More changes to the backing file follow.
     Working,
+    /// A program's change is committed. More may follow soon, so the note stays in memory.
+    Committed,
     Paused,
     /// All is on the disk, and the file has this logical size.
     Settled(u64),
@@ -78,20 +80,11 @@ impl Times {
     }
 
     /// What a file shows, given its notes, with its logical size if one of them knows that.
-    pub fn shown(
-        stat: &Statx,
-        notes: &[Option<Note>],
-        in_header: Option<Note>,
-    ) -> (Self, Option<u64>) {
+    pub fn shown(stat: &Statx, note: Option<Note>, in_header: Option<Note>) -> (Self, Option<u64>) {
         let own = Self::of(stat);
         // A header is written before the mtime is put back, and knows nothing of later `utimes`.
         let in_header = in_header.filter(|note| i128::from(note.modified) == nanos(own.modified));
-        notes
-            .iter()
-            .chain([&in_header])
-            .flatten()
-            .find_map(|note| note.read(stat))
-            .unwrap_or((own, None))
+        note.iter().chain(&in_header).find_map(|note| note.read(stat)).unwrap_or((own, None))
     }
 
     pub fn now() -> Self {
@@ -158,7 +151,7 @@ impl Note {
     }
 
     /// The times and perhaps the logical size, if the note still holds.
-    fn read(&self, stat: &Statx) -> Option<(Times, Option<u64>)> {
+    pub fn read(&self, stat: &Statx) -> Option<(Times, Option<u64>)> {
         let holds = nanos(system_time(stat.stx_ctime)) <= self.until.into()
             && [true, false].iter().any(|at_rest| digest(stat, *at_rest) == self.digest);
         let times =

@@ -85,3 +85,28 @@ pub fn let_go() -> io::Result<()> {
     }
     std::env::set_current_dir("/")
 }
+
+/// Gives the calling thread a table of descriptors of its own, and an empty one. From then on it
+/// must neither use nor drop any descriptor that another thread has opened.
+pub fn do_without() -> io::Result<()> {
+    // SAFETY: takes an integer. What follows from it is the caller's to keep to.
+    super::checked(unsafe { libc::unshare(libc::CLONE_FILES) })?;
+    let entries = std::fs::read_dir(format!("{}/fd", this_thread()))?.flatten();
+    let numbers: Vec<RawFd> =
+        entries.filter_map(|it| it.file_name().to_str()?.parse().ok()).collect();
+    for number in numbers {
+        // SAFETY: these are copies that nothing owns. The listing's own is closed already.
+        unsafe { libc::close(number) };
+    }
+    Ok(())
+}
+
+/// A path to what a descriptor of the calling thread is open on.
+pub fn own_link(file: impl AsFd) -> PathBuf {
+    format!("{}/fd/{}", this_thread(), file.as_fd().as_raw_fd()).into()
+}
+
+/// Linux 3.10 has no `/proc/thread-self`.
+fn this_thread() -> String {
+    format!("/proc/self/task/{}", rustix::thread::gettid().as_raw_nonzero())
+}

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 /// A mounted filesystem.
+#[derive(Clone)]
 pub struct Mount {
     /// `major:minor`.
     pub device: String,

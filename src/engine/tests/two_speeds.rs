@@ -209,6 +209,9 @@ fn bytes_appended_beneath_the_mount_during_a_conversion_are_kept_in_place() {
             Urgency::Now
         };
         engine.tend(std::slice::from_ref(&file), &append);
-        assert!(decode(disk.bytes()).unwrap() == [&data[..], b"job ended\n"].concat(), "point {point}");
+        assert!(
+            decode(disk.bytes()).unwrap() == [&data[..], b"job ended\n"].concat(),
+            "point {point}"
+        );
     }
 }

@@ -66,7 +66,9 @@ impl Container {
         };
         let (disk, mut size, mark_at) = (self.backing.disk(), *size, conversion.mark_at);
         let (mut from, mut mark) = (mark_at + MARK_LEN as u64, [0; MARK_LEN]);
-        if disk.size()? <= from || disk.read_at(&mut mark, mark_at).map(|_| mark)? != probe::mark(size, mark_at) {
+        if disk.size()? <= from
+            || disk.read_at(&mut mark, mark_at).map(|_| mark)? != probe::mark(size, mark_at)
+        {
             return Ok(());
         }
         let mut bytes = vec![0; 1 << 16];
@@ -75,7 +77,8 @@ impl Container {
             (from, size) = (from + count as u64, size + count as u64);
         }
         self.backing.set_size(size)?;
-        (self.form, self.conversion, self.turning) = (Form::Plain { size, marked: false }, None, true);
+        (self.form, self.conversion, self.turning) =
+            (Form::Plain { size, marked: false }, None, true);
         Ok(())
     }
 
