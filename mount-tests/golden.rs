@@ -4,7 +4,7 @@
 //! `FLOATFS_NEW_GOLDEN=1`, which writes those files of the current version that do not exist yet.
 
 use std::fs;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -23,6 +23,17 @@ struct Recipe {
     config: Config,
     writes: Vec<(usize, Vec<u8>)>,
     size: usize,
+    ending: Ending,
+}
+
+/// How the file is left.
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Settled,
+    /// With rushed chunks, and with no sync after its last commit.
+    Hurried,
+    /// The last write is appended with no mount.
+    Appended,
 }
 
 fn ramp(len: usize, step: u32) -> Vec<u8> {
@@ -35,13 +46,15 @@ fn recipes() -> Vec<Recipe> {
     let sample = |it: samples::Sample| Recipe {
         name: it.name,
         config: config(it.settings),
-        size: MIB,
+        size: MIB.max(it.bytes.len()),
         writes: vec![(0, it.bytes)],
+        ending: Ending::Settled,
     };
     let shape = |name, size, writes| Recipe {
         name,
         size,
         writes,
+        ending: Ending::Settled,
         config: Config { chunk_size: ChunkSize::MIN, ..config(Settings::default()) },
     };
     let overwrites = vec![
@@ -58,9 +71,29 @@ fn recipes() -> Vec<Recipe> {
             vec![(70_000, ramp(100, 1)), (4 * MIB + 65_530, ramp(70_000, 2))],
         ),
         shape("shape-only-holes", MIB, Vec::new()),
-        shape("shape-overwritten", 200_490, overwrites),
+        shape("shape-overwritten", 200_490, overwrites.clone()),
+        Recipe { ending: Ending::Hurried, ..shape("shape-hurried", 200_490, overwrites) },
+        Recipe {
+            ending: Ending::Appended,
+            ..shape("shape-appended", 100_100, vec![(0, ramp(100_000, 1)), (100_000, ramp(100, 2))])
+        },
+        // The second chunk repeats the first, which is then overwritten.
+        Recipe {
+            config: config(Settings::default()),
+            ..shape("shape-buried", 2 * MIB, vec![(0, repeated(2 * MIB)), (0, ramp(MIB, 7))])
+        },
     ];
-    samples::all().into_iter().map(sample).chain(shapes).collect()
+    all_samples().into_iter().map(sample).chain(shapes).collect()
+}
+
+fn all_samples() -> Vec<samples::Sample> {
+    [samples::all(), samples::pages::all(), samples::files::all()].into_iter().flatten().collect()
+}
+
+/// In each MiB, the same 64 KiB that nothing compresses, and zeros.
+fn repeated(len: usize) -> Vec<u8> {
+    let words = (0..8192u64).flat_map(|at| floatfs::store::hash(at, &[]).to_le_bytes());
+    words.chain(std::iter::repeat(0)).take(MIB).cycle().take(len).collect()
 }
 
 impl Recipe {
@@ -79,9 +112,19 @@ impl Recipe {
         };
         let engine = Engine::start(self.config).unwrap();
         let file = engine.open(Arc::new(FileDisk::writing(backing)), 1, path.into());
-        file.set_size(self.size as u64).and_then(|()| file.flush()).unwrap();
-        for (at, bytes) in &self.writes {
+        let (mut writes, mut size) = (&self.writes[..], self.size);
+        let appended = (self.ending == Ending::Appended).then(|| writes.split_off_last()).flatten();
+        size -= appended.map_or(0, |(_, bytes)| bytes.len());
+        file.set_size(size as u64).and_then(|()| file.settle()).unwrap();
+        engine.allow_rushing(self.ending == Ending::Hurried);
+        for (at, bytes) in writes {
             file.write(*at as u64, bytes).and_then(|()| file.flush()).unwrap();
+        }
+        if self.ending != Ending::Hurried {
+            file.settle().unwrap();
+        }
+        if let Some((_, bytes)) = appended {
+            fs::File::options().append(true).open(path).unwrap().write_all(bytes).unwrap();
         }
     }
 }
@@ -142,17 +185,17 @@ fn the_golden_files_hold_every_codec_and_stage() {
         ))
         .unwrap()
     };
-    let samples = samples::all();
+    let samples = all_samples();
     for sample in &samples {
-        let chunk = &chunks(sample.name)[0];
-        assert_eq!(chunk.codec, sample.codec, "{}", sample.name);
-        assert!(
-            sample.findings.iter().all(|finding| chunk.detected.contains(finding)),
-            "{}: {}",
-            sample.name,
-            chunk.detected
-        );
+        let chunks = chunks(sample.name);
+        let is_meant = |chunk: &survey::ChunkReport| {
+            chunk.codec == sample.codec
+                && sample.findings.iter().all(|it| chunk.detected.contains(it))
+        };
+        assert!(chunks.iter().any(is_meant), "{}: {chunks:?}", sample.name);
     }
     assert!(codec::names().iter().all(|name| samples.iter().any(|sample| sample.codec == *name)));
     assert_eq!(chunks("shape-overwritten")[0].patches, 2);
+    assert_eq!(chunks("shape-buried")[0].patches, 1);
+    assert!(chunks("shape-hurried").iter().any(|chunk| chunk.rushed));
 }

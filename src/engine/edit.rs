@@ -10,7 +10,7 @@ use super::dirty::Dirty;
 use super::stats::{self, Trouble};
 use super::{Core, File};
 use crate::codec::pages::Paged;
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 use crate::select::frames::Echoes;
 use crate::select::{Job, Pace};
 use crate::store::{
@@ -140,17 +140,20 @@ impl File {
         let record_bytes = |edit: &Edit| edit.pieces.iter().map(Piece::stored_len).sum();
         let is_smaller = |edit| container.is_smaller_plain(size, record_bytes(edit));
         let hurried = prepared.is_none() && self.core.may_rush();
-        if size <= self.plain_limit(container, hurried) || prepared.as_ref().is_some_and(is_smaller)
-        {
-            let write =
-                |all, (at, bytes)| Result::<_>::Ok(all && container.write_plain(at, bytes)?);
-            if dirty.runs(dirty.span()).try_fold(true, write)? {
-                let bytes = dirty.runs(dirty.span()).map(|(_, bytes)| bytes.len()).sum();
-                self.core.stats.count("plain", bytes, bytes);
+        let stays_plain = size <= self.plain_limit(container, hurried)
+            || prepared.as_ref().is_some_and(is_smaller);
+        if stays_plain && self.write_plain(container, dirty)? {
+            return Ok(());
+        }
+        if let Err(error) = container.make_stored(&self.encoder()).map(drop) {
+            // These bytes were promised room, but a second copy of the plain ones was not.
+            let is_cramped = error.is_no_space() || error.errno() == Errno::FBIG;
+            if is_cramped && container.leave_plain() && self.write_plain(container, dirty)? {
                 return Ok(());
             }
+            return Err(error);
         }
-        let stored = container.make_stored(&self.encoder())?;
+        let stored = container.stored()?.ok_or(Errno::IO)?;
         // A dirty chunk spans several stored ones, or a part of one, if another mount has made the
         // file anew at another effort.
         let size = stored.chunk_size();
@@ -173,6 +176,17 @@ impl File {
             }
         }
         Ok(())
+    }
+
+    /// False if the file must be stored to hold these bytes.
+    fn write_plain(&self, container: &mut Container, dirty: &Dirty) -> Result<bool> {
+        let write = |all, (at, bytes)| Result::<_>::Ok(all && container.write_plain(at, bytes)?);
+        let written = dirty.runs(dirty.span()).try_fold(true, write)?;
+        if written {
+            let bytes = dirty.runs(dirty.span()).map(|(_, bytes)| bytes.len()).sum();
+            self.core.stats.count("plain", bytes, bytes);
+        }
+        Ok(written)
     }
 
     /// Compresses at `pace` if that is still to do, or if what the edit refers to has changed.

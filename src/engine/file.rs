@@ -10,8 +10,8 @@ use parking_lot::{Condvar, Mutex};
 use rangemap::RangeSet;
 
 use super::dirty::Dirty;
+use super::slot::Slot;
 use super::stats::{self, Trouble};
-use super::writeback::Slot;
 use super::{Core, Engine};
 use crate::error::{Errno, Error, Result};
 use crate::select::{FileMemory, Pace};
@@ -77,6 +77,8 @@ pub(super) struct State {
     /// Whether the flusher has it, and whether that has had to leave it to its next writer.
     pub watched: bool,
     pub in_other_hands: bool,
+    /// Whether the flusher counts it among the closed files of its next round.
+    pub lingers: bool,
     /// Threads that wait for the queue to empty.
     pub draining: usize,
 }
@@ -124,6 +126,7 @@ impl Engine {
             closed: true,
             watched: false,
             in_other_hands: false,
+            lingers: false,
             draining: 0,
         };
         let file = Arc::new(File {

@@ -64,7 +64,13 @@ impl File {
         for pace in [Pace::Quick, Pace::Full] {
             *self.memory(pace).lock() = Default::default();
         }
-        self.state.lock().closed = true;
+        let mut state = self.state.lock();
+        state.closed = true;
+        // A file that is closed again and again counts once a round.
+        if state.watched && !std::mem::replace(&mut state.lingers, true) {
+            self.core.flusher.note_closed();
+        }
+        drop(state);
         let is_settled = self.container.lock().is_settled();
         if is_settled && self.state.lock().watched && !self.is_shared() {
             // The flusher will not come by to leave a note of its times.

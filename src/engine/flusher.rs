@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -25,6 +26,10 @@ pub struct Flusher {
     changed: Condvar,
     /// Held from before a shared sync until each file has heard of it.
     syncing: Mutex<()>,
+    /// Held for a round.
+    going_round: Mutex<()>,
+    /// How many files have been closed that no round has finished with.
+    closed: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -53,15 +58,20 @@ impl Flusher {
         self.schedule.lock().files.values().cloned().collect()
     }
 
-    /// Each file holds a descriptor, so at half of `limit` a round starts early. Says whether the
-    /// limit is reached.
+    /// For a file that it keeps open after the last writer.
+    pub fn note_closed(&self) {
+        self.closed.fetch_add(1, Relaxed);
+    }
+
+    /// Each of those holds a descriptor, so at half of `limit` a round starts early. Says whether
+    /// the limit is reached.
     pub fn is_crowded(&self, limit: usize) -> bool {
-        let mut schedule = self.schedule.lock();
-        if schedule.files.len() > limit / 2 {
-            schedule.due = Some(Instant::now());
+        let closed = self.closed.load(Relaxed);
+        if closed > limit / 2 {
+            self.schedule.lock().due = Some(Instant::now());
             self.changed.notify_one();
         }
-        schedule.files.len() >= limit
+        closed >= limit
     }
 
     pub fn stop(&self) {
@@ -159,12 +169,15 @@ impl File {
 }
 
 pub fn round(core: &Core) {
-    let files = core.flusher.files();
+    let _going_round = core.flusher.going_round.lock();
+    let (closed, files) = (core.flusher.closed.load(Relaxed), core.flusher.files());
     for file in &files {
+        file.state.lock().lingers = false;
         // A failure is kept in the file, for its writer to hear of.
         let _ = contain(|| file.commit_for_now());
     }
     core.flusher.settle(&files);
+    core.flusher.closed.fetch_sub(closed, Relaxed);
 }
 
 pub fn run(core: &Core) {

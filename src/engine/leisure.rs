@@ -1,10 +1,11 @@
-//! How much CPU time the job leaves free.
+//! How hard background work may run, and how much CPU time the job leaves free.
 //!
 //! Background work spreads to CPUs that the kernel reports idle, and retreats as soon as it has to
 //! wait for one itself. Priorities would not do: they count only within one cgroup or session.
 
 use std::time::{Duration, Instant};
 
+use super::Core;
 use crate::sys::process;
 
 /// Long enough for the kernel's counts, which are in hundredths of a second.
@@ -68,6 +69,46 @@ impl Leisure {
             Some(_) if wall > cpu.mul_f64(CROWDED) => self.width / 2,
             Some(_) => self.width,
         };
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Stop,
+    /// On CPU time that the job leaves free.
+    AtLeisure,
+    Now,
+}
+
+/// Says how hard to work.
+pub struct Pacer<'a> {
+    pub(super) core: &'a Core,
+    pub leisure: &'a mut Leisure,
+    pub urgency: &'a dyn Fn() -> Urgency,
+}
+
+impl Pacer<'_> {
+    /// How many chunks may be in work at once. `None` to stop.
+    pub fn width(&mut self) -> Option<usize> {
+        let workers = self.core.config.workers;
+        match (self.urgency)() {
+            Urgency::Stop => None,
+            Urgency::Now => Some(workers + 1),
+            Urgency::AtLeisure if self.core.budget.is_pressed() => Some(0),
+            Urgency::AtLeisure => Some(self.leisure.width(workers)),
+        }
+    }
+
+    pub fn note(&mut self, cost: Cost) {
+        self.leisure.note(cost);
+    }
+
+    /// Waits until there is time for work. False to stop.
+    pub fn wait(&mut self) -> bool {
+        while self.width() == Some(0) {
+            std::thread::sleep(GLANCE);
+        }
+        self.width().is_some()
     }
 }
 

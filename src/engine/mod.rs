@@ -5,7 +5,7 @@
 //! store in the order of the queue. If a program would wait for that, chunks are rushed, and `tend`
 //! makes up for it later. The `flusher` brings commits to the disk.
 //!
-//! Locks are taken in this order: the flusher's sync, a file's frames, its container, its state,
+//! Locks are taken in this order: the flusher's round and its sync, a file's frames, its container, its state,
 //! then the mount-wide ones (budget, cache, queues, counters). Of those, none is held while
 //! compressing or doing I/O.
 
@@ -22,6 +22,7 @@ mod frames;
 mod leisure;
 mod read;
 mod redo;
+mod slot;
 mod stats;
 mod tend;
 #[cfg(test)]
@@ -36,9 +37,9 @@ use std::thread::JoinHandle;
 
 pub use ahead::Cursor;
 pub use file::File;
+pub use leisure::Urgency;
 use parking_lot::Mutex;
 pub use stats::Status;
-pub use tend::Urgency;
 
 use crate::select::{Compressor, Settings, effort};
 use crate::store::{Access, Cache, ChunkSize};
@@ -156,7 +157,7 @@ impl Engine {
         flusher::round(&self.core);
     }
 
-    /// Waits for the disk if `limit` files that are closed, or changed, hold a descriptor each.
+    /// Waits for the disk if `limit` files that are closed still hold a descriptor each.
     pub fn limit_files(&self, limit: usize) {
         if self.core.flusher.is_crowded(limit) {
             self.settle();

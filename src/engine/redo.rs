@@ -12,8 +12,7 @@ use rangemap::RangeSet;
 
 use super::edit::{self, Edit, Run};
 use super::frames::Frames;
-use super::leisure::{self, Cost};
-use super::tend::Pacer;
+use super::leisure::{self, Cost, Pacer};
 use super::workers::Full;
 use super::{File, stats};
 use crate::error::{Error, Result, contain};

@@ -5,53 +5,13 @@
 
 use std::sync::Arc;
 
-use super::leisure::{self, Cost, Leisure};
-use super::{Core, Engine, File, redo};
+use super::leisure::{Pacer, Urgency};
+use super::{Engine, File, redo};
 use crate::error::Result;
 use crate::store::{ChunkNo, Container, Move, Stored};
 
 /// The stored bytes that one step moves. A program that writes to the file may wait that long.
 const MOVE_STEP: u64 = 8 << 20;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    Stop,
-    /// On CPU time that the job leaves free.
-    AtLeisure,
-    Now,
-}
-
-/// Says how hard to work.
-pub struct Pacer<'a> {
-    core: &'a Core,
-    leisure: &'a mut Leisure,
-    urgency: &'a dyn Fn() -> Urgency,
-}
-
-impl Pacer<'_> {
-    /// How many chunks may be in work at once. `None` to stop.
-    pub fn width(&mut self) -> Option<usize> {
-        let workers = self.core.config.workers;
-        match (self.urgency)() {
-            Urgency::Stop => None,
-            Urgency::Now => Some(workers + 1),
-            Urgency::AtLeisure if self.core.budget.is_pressed() => Some(0),
-            Urgency::AtLeisure => Some(self.leisure.width(workers)),
-        }
-    }
-
-    pub fn note(&mut self, cost: Cost) {
-        self.leisure.note(cost);
-    }
-
-    /// Waits until there is time for work. False to stop.
-    fn wait(&mut self) -> bool {
-        while self.width() == Some(0) {
-            std::thread::sleep(leisure::GLANCE);
-        }
-        self.width().is_some()
-    }
-}
 
 impl Engine {
     /// Converts young files, recompresses rushed chunks, and gives the space back. What fails, or

@@ -14,6 +14,7 @@ use super::File;
 use super::dirty::Dirty;
 use super::edit::{self, Edit};
 use super::file::State;
+use super::slot::{Slot, Stage};
 use super::workers::{self, Full, Quick};
 use crate::error::{Error, Result, contain};
 use crate::select::Pace;
@@ -28,28 +29,6 @@ const GRACE: Duration = Duration::from_millis(100);
 /// With more rushed chunks than this, the next ones are rushed too. They can refer to the earlier
 /// ones only if they are compressed after them.
 const FEW_RUSHED: u64 = 2;
-
-/// A sealed chunk on its way to the store.
-pub(super) struct Slot {
-    /// `None` once a truncation has made it moot.
-    pub dirty: Option<Arc<Dirty>>,
-    stage: Stage,
-}
-
-enum Stage {
-    Sealed,
-    /// For a worker that compresses at the effort.
-    Waiting,
-    Taken(Pace),
-    /// With no edit, its bytes are written as they are, or are compressed when their turn comes.
-    Ready(Option<Box<Edit>>),
-}
-
-impl Slot {
-    fn is_ready(&self) -> bool {
-        matches!(self.stage, Stage::Ready(_))
-    }
-}
 
 impl File {
     /// Seals the chunks that a write to `written` has completed, or has stopped from waiting.

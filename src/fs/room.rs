@@ -39,8 +39,9 @@ pub struct Room {
     pub reserve: Arc<Reserve>,
     /// The most that the kernel may hold for this mount: it allows 1% of its limit on dirty pages.
     allowance: u64,
-    /// Handles whose writes go to the kernel's cache.
+    /// Handles whose writes go to the kernel's cache, and those of them that were opened near the end.
     cached: AtomicU64,
+    cached_near: AtomicU64,
     /// Bytes that have been admitted, and that the engine does not count yet.
     promised: AtomicU64,
     gated: AtomicBool,
@@ -97,6 +98,7 @@ impl Room {
             reserve: Arc::default(),
             allowance: process::machine_memory() / 256 + 2 * ONE_WRITE,
             cached: 0.into(),
+            cached_near: 0.into(),
             promised: 0.into(),
             gated: false.into(),
             look: Mutex::default(),
@@ -104,11 +106,18 @@ impl Room {
     }
 
     pub fn count_handle(&self, route: Route, opened: bool) {
-        match route {
-            Route::Direct => {}
-            _ if opened => _ = self.cached.fetch_add(1, Relaxed),
-            _ => _ = self.cached.fetch_sub(1, Relaxed),
-        }
+        let count = |counter: &AtomicU64, counts: bool| match opened {
+            true => counter.fetch_add(counts.into(), Relaxed),
+            false => counter.fetch_sub(counts.into(), Relaxed),
+        };
+        count(&self.cached, route != Route::Direct);
+        count(&self.cached_near, route == Route::CachedNear);
+    }
+
+    /// What a direct write must leave for the kernel's cache.
+    fn least_for_kernel(&self) -> u64 {
+        let all_near = self.cached.load(Relaxed) <= self.cached_near.load(Relaxed);
+        self.for_kernel().min(if all_near { ONE_WRITE } else { u64::MAX })
     }
 
     fn for_kernel(&self) -> u64 {
@@ -227,19 +236,9 @@ impl Fs {
         match is_covered {
             true => Ok(()),
             false if from_cache => self.make_room(0),
-            false => self.make_room(self.engine_margin()),
+            false => self.make_room(room.least_for_kernel()),
         }
         .map(|()| promise)
-    }
-
-    /// What a direct write leaves for the kernel's cache.
-    fn engine_margin(&self) -> u64 {
-        let is_far =
-            |(_, handle): &(_, Arc<super::handles::Handle>)| handle.route == Some(Route::Cached);
-        match self.handles.all().iter().any(is_far) {
-            true => self.room.allowance,
-            false => self.room.for_kernel().min(ONE_WRITE),
-        }
     }
 
     /// Whether the kernel must ask before each write to its cache.

@@ -73,16 +73,13 @@ fn changing_what_is_referred_to_changes_no_other_byte() {
 fn a_record_that_nothing_refers_to_any_more_gives_its_space_back() {
     let mut random = fastrand::Rng::with_seed(3);
     let (engine, disk, file) = stored(&run(&mut random), 0);
-    let other = run(&mut random);
-    engine.allow_rushing(true);
-    file.write(1, &other[1..])
-        .and(file.flush())
-        .and(file.write(0, &other[..1]))
-        .and(file.close())
-        .unwrap();
+    let other = content(file.size().unwrap() as usize, &mut random);
+    file.write(0, &other).and(file.close()).unwrap();
+    let fresh = stored(&other, 0).1.bytes().len();
+    assert!(disk.bytes().len() > fresh + MESH / 3);
     tend(&engine, &file);
     assert!(decode(disk.bytes()).unwrap() == other);
-    assert!(disk.bytes().len() < MESH * 6 / 10, "{}", disk.bytes().len());
+    assert!(disk.bytes().len() < fresh + fresh / 50, "{} for {fresh}", disk.bytes().len());
 }
 
 #[test]

@@ -37,6 +37,12 @@ impl Container {
             && size.div_ceil(BLOCK) <= stored_blocks((record_bytes + ENTRY_LEN) as u64)
     }
 
+    /// Gives up on converting a file that has plain bytes. False for any other file.
+    pub fn leave_plain(&mut self) -> bool {
+        self.young = false;
+        matches!(self.form, Form::Plain { size: 1.., .. })
+    }
+
     /// Ends a conversion, this process's or one that was cut short. Comes before every change.
     pub fn remove_mark(&mut self) -> Result<()> {
         self.drop_conversion(false)?;
