@@ -86,3 +86,15 @@ fn a_write_in_place_waits_until_the_other_task_has_closed_the_file() {
         finish; test $(floatfs cat store/both) = aaaabbcc"#,
     );
 }
+
+#[test]
+fn appenders_on_two_shared_mounts_lose_nothing() {
+    let script = r#"
+        mkdir plain/b; floatfs mount store mnt -o shared; floatfs mount store plain/b -o shared
+        lines() { for at in {1..300}; do printf "$1 $at %0$((at * 7))d\n" 0; done; }
+        lines 1 >> mnt/log & lines 2 >> plain/b/log & lines 3 >> plain/b/log &
+        lines 4 | while read -r line; do echo "$line" >> mnt/log; done; wait
+        floatfs unmount plain/b; test $(wc -l < mnt/log) = 1200
+        for n in 1 2 3 4; do grep "^$n " mnt/log | cmp - <(lines $n); done"#;
+    as_each(&[Who::User], script);
+}

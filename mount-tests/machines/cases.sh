@@ -50,7 +50,7 @@ unmount_below() {
 # Usage: write_until_refused ERRNO SOURCE PATH PIECE. Checks each write and ignores close, as most
 # programs do. Leaves the count of accepted bytes in /tmp/accepted.NAME.
 write_until_refused() {
-    ann python3 "$here/write_until_refused.py" "$@" > "/tmp/accepted.${3##*/}"
+    ann python3 "$here/../scripts/write_until_refused.py" "$@" > "/tmp/accepted.${3##*/}"
 }
 
 # Usage: accepted_is_kept SOURCE STORED_FILE
