@@ -120,7 +120,8 @@ fn reused_inode_numbers_and_racing_renames_never_give_another_files_data() {
 #[test]
 fn a_listing_skips_no_survivor_while_entries_are_deleted() {
     let sandbox = Sandbox::new();
-    sandbox.sh("cd store; seq 0 49999 | xargs touch");
+    // Its positions count entries, as those of tmpfs do before Linux 6.6.
+    sandbox.sh("mount -t ramfs none store; cd store; seq 0 49999 | xargs touch");
     sandbox.mount("");
     let mut survivors = 0;
     for entry in fs::read_dir(sandbox.path("mnt")).unwrap() {

@@ -12,7 +12,7 @@ fn tree() -> Sandbox {
     sandbox.write("store/noise", noise(100_000, 3));
     sandbox.sh("cd store; ln sub/linked sub/deep/again; ln sub/linked third; echo small > small; touch empty; mkfifo fifo
         ln -s field link; truncate -s 1G sparse; dd if=field of=sparse bs=1M seek=500 count=1 conv=notrunc
-        setfattr -n user.run -v 7 field; setfacl -m u:daemon:r field; setfacl -d -m u:bin:rwx sub
+        [ -v NO_XATTRS ] || { setfattr -n user.run -v 7 field; setfacl -m u:daemon:r field; setfacl -d -m u:bin:rwx sub; }
         chown 12:34 field; chmod 4750 field; chmod 400 sub/linked
         find . -exec touch -h -d '2001-02-03 04:05:06.7' {} +; cp -a . ../plain");
     sandbox
@@ -20,7 +20,7 @@ fn tree() -> Sandbox {
 
 /// Everything about a tree but the sizes of files.
 fn metadata(sandbox: &Sandbox, dir: &str) -> String {
-    sandbox.sh(&format!(r"cd {dir}; find . -printf '%p %y %m %U %G %n %T@\n' | sort; find . | sort | xargs getfattr -h -d -m -"))
+    sandbox.sh(&format!(r"cd {dir}; find . -printf '%p %y %m %U %G %n %T@\n' | sort; find . | sort | xargs getfattr -h -d -m - || [ -v NO_XATTRS ]"))
 }
 
 #[track_caller]

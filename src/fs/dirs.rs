@@ -1,7 +1,9 @@
 //! Listing directories. Positions are the backing filesystem's own, so a listing stays whole while
-//! entries come and go.
+//! entries come and go. Some filesystems' positions only count entries, and shift at a deletion, so a
+//! listing that goes straight on never seeks.
 
-use std::ffi::OsStr;
+use std::collections::VecDeque;
+use std::ffi::{OsStr, OsString};
 use std::mem::MaybeUninit;
 use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
@@ -15,34 +17,39 @@ use super::{Attr, Fs, HandleId, NodeId};
 use crate::error::{Errno, Result};
 use crate::sys::fd_path;
 
-pub struct DirHandle(Mutex<OwnedFd>);
+pub struct DirHandle(Mutex<Listing>);
 
-pub struct DirEntry<'a> {
-    pub name: &'a OsStr,
+struct Listing {
+    fd: OwnedFd,
+    /// Of the first entry in `window`.
+    position: u64,
+    /// Read from `fd`, and perhaps not taken yet: the kernel may drop the end of a reply.
+    window: VecDeque<DirEntry>,
+}
+
+pub struct DirEntry {
+    pub name: OsString,
     pub inode: u64,
     pub kind: FileType,
     /// The position of the entry after this one.
     pub next: u64,
 }
 
-impl Fs {
-    pub fn opendir(&self, id: NodeId) -> Result<HandleId> {
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let fd = rustix::fs::open(fd_path(&self.locate_id(id)?.1), flags, Mode::empty())?;
-        Ok(self.dir_handles.insert(DirHandle(Mutex::new(fd))))
+impl Listing {
+    fn go_to(&mut self, position: u64) -> Result<()> {
+        if let Some(last) = self.window.iter().position(|entry| entry.next == position) {
+            self.window.drain(..=last);
+        } else if position != self.position || position == 0 {
+            rustix::fs::seek(&self.fd, SeekFrom::Start(position))?;
+            self.window.clear();
+        }
+        self.position = position;
+        Ok(())
     }
 
-    pub fn readdir(
-        &self,
-        id: HandleId,
-        position: u64,
-        mut add: impl FnMut(DirEntry<'_>) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let handle = self.dir_handles.get(id)?;
-        let fd = handle.0.lock();
-        rustix::fs::seek(&*fd, SeekFrom::Start(position))?;
+    fn read_more(&mut self) -> Result<()> {
         let mut buffer = [MaybeUninit::uninit(); 4096];
-        let mut entries = RawDir::new(&*fd, &mut buffer);
+        let mut entries = RawDir::new(&self.fd, &mut buffer);
         while let Some(entry) = entries.next() {
             let entry = match entry {
                 // The directory has been removed.
@@ -50,18 +57,47 @@ impl Fs {
                 entry => entry?,
             };
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
-            if self.room.reserve.has_inode(entry.ino()) && name.as_bytes().starts_with(b".") {
-                continue;
-            }
             let kind = match entry.file_type() {
-                FileType::Unknown => stat_at(&*fd, name).map_or(FileType::Unknown, |stat| {
+                FileType::Unknown => stat_at(&self.fd, name).map_or(FileType::Unknown, |stat| {
                     FileType::from_raw_mode(stat.stx_mode.into())
                 }),
                 kind => kind,
             };
-            if add(DirEntry { name, inode: entry.ino(), kind, next: entry.next_entry_cookie() })
-                .is_break()
-            {
+            let (name, inode, next) = (name.into(), entry.ino(), entry.next_entry_cookie());
+            self.window.push_back(DirEntry { name, inode, kind, next });
+            if entries.is_buffer_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    pub fn opendir(&self, id: NodeId) -> Result<HandleId> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let fd = rustix::fs::open(fd_path(&self.locate_id(id)?.1), flags, Mode::empty())?;
+        let listing = Listing { fd, position: 0, window: VecDeque::new() };
+        Ok(self.dir_handles.insert(DirHandle(Mutex::new(listing))))
+    }
+
+    pub fn readdir(
+        &self,
+        id: HandleId,
+        position: u64,
+        mut add: impl FnMut(&DirEntry) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let handle = self.dir_handles.get(id)?;
+        let mut listing = handle.0.lock();
+        listing.go_to(position)?;
+        for at in 0.. {
+            if at == listing.window.len() {
+                listing.read_more()?;
+            }
+            let Some(entry) = listing.window.get(at) else { break };
+            let is_reserve =
+                self.room.reserve.has_inode(entry.inode) && entry.name.as_bytes().starts_with(b".");
+            if !is_reserve && add(entry).is_break() {
                 break;
             }
         }
@@ -74,11 +110,11 @@ impl Fs {
         &self,
         (dir, id): (NodeId, HandleId),
         position: u64,
-        mut add: impl FnMut(DirEntry<'_>, Option<&Attr>) -> ControlFlow<()>,
+        mut add: impl FnMut(&DirEntry, Option<&Attr>) -> ControlFlow<()>,
     ) -> Result<()> {
         self.readdir(id, position, |entry| {
             let is_named = !matches!(entry.name.as_bytes(), b"." | b"..");
-            let attr = is_named.then(|| self.lookup(dir, entry.name).ok()).flatten();
+            let attr = is_named.then(|| self.lookup(dir, &entry.name).ok()).flatten();
             let taken = add(entry, attr.as_ref());
             attr.filter(|_| taken.is_break()).inspect(|attr| self.forget(attr.id, 1));
             taken
@@ -86,7 +122,7 @@ impl Fs {
     }
 
     pub fn fsyncdir(&self, id: HandleId) -> Result<()> {
-        Ok(rustix::fs::fsync(&*self.dir_handles.get(id)?.0.lock())?)
+        Ok(rustix::fs::fsync(&self.dir_handles.get(id)?.0.lock().fd)?)
     }
 
     pub fn releasedir(&self, id: HandleId) {

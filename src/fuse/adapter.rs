@@ -309,7 +309,7 @@ impl Filesystem for Adapter {
 
     fn readdir(&self, _: &Request, _: INodeNo, fh: FileHandle, at: u64, mut reply: ReplyDirectory) {
         let listed = self.call("readdir", |fs| fs.readdir(handle(fh), at, |entry| {
-            let full = reply.add(INodeNo(entry.inode), entry.next, convert::kind(entry.kind), entry.name);
+            let full = reply.add(INodeNo(entry.inode), entry.next, convert::kind(entry.kind), &entry.name);
             if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         }));
         answer!(reply, listed);
@@ -319,7 +319,7 @@ impl Filesystem for Adapter {
         let listed = self.call("readdirplus", |fs| fs.readdir_plus((node(ino), handle(fh)), at, |entry, attr| {
             let ttl = attr.map_or(Duration::ZERO, |attr| self.name_ttl(attr));
             let attr = attr.map_or_else(|| convert::stand_in(&entry), convert::attr);
-            let full = reply.add(attr.ino, entry.next, entry.name, &ttl, &attr, Generation(0));
+            let full = reply.add(attr.ino, entry.next, &entry.name, &ttl, &attr, Generation(0));
             if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         }));
         answer!(reply, listed);

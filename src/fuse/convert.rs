@@ -64,7 +64,7 @@ pub fn kind(kind: Kind) -> FileType {
 
 /// For an entry of a listing that has no attributes to give. The kernel ignores those of `.` and
 /// `..`. For another name it gets a number that no node has, and so looks the name up when it is used.
-pub fn stand_in(entry: &DirEntry<'_>) -> FileAttr {
+pub fn stand_in(entry: &DirEntry) -> FileAttr {
     let is_dot = entry.name == "." || entry.name == "..";
     let time = SystemTime::UNIX_EPOCH;
     attr(&Attr {

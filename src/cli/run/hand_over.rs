@@ -146,8 +146,7 @@ fn needs_mount(fd: &Descriptor, flags: OFlags, store: &Path) -> bool {
     }
     let is_stored = || {
         let reader = File::open(fd.link()).ok().and_then(|file| PageReader::of_file(file).ok());
-        reader
-            .is_some_and(|mut it| !matches!(it.container.form(), Form::Plain { marked: false, .. }))
+        reader.is_some_and(|it| !matches!(it.container.form(), Form::Plain { marked: false, .. }))
     };
     let is_open_elsewhere = || {
         // The daemon that serves it has only the backing file open.
