@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
+use indicatif::{ProgressBar, ProgressStyle};
+
 /// Like `println!`, but gives the error.
 macro_rules! say {
     ($($argument:tt)*) => {{
@@ -29,6 +31,13 @@ pub fn name(path: &Path) -> String {
 
 pub fn bytes(count: u64) -> String {
     indicatif::BinaryBytes(count).to_string()
+}
+
+/// On standard error, if that is a terminal. It is erased when it is dropped.
+pub fn progress_bar(prefix: &'static str, bytes: u64) -> ProgressBar {
+    let template = "{prefix}{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left";
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    ProgressBar::new(bytes).with_style(style).with_prefix(prefix)
 }
 
 fn paint(text: &str, code: u8) -> String {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM, SIGXFSZ};
 
 use super::Exit;
@@ -89,10 +88,7 @@ fn convert(args: &Target, goal: Goal<'_>, verb: &str) -> Result<Exit> {
     }
     let work = Work::find(&args.dir, goal)?;
 
-    let style = ProgressStyle::with_template(
-        "{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
-    )?;
-    let bar = ProgressBar::new(work.jobs.iter().map(|job| job.bytes).sum()).with_style(style);
+    let bar = output::progress_bar("", work.jobs.iter().map(|job| job.bytes).sum());
     let skip = |path: &Path, error: &anyhow::Error| {
         bar.suspend(|| complain(format_args!("skipped {}: {error:#}", output::name(path))))
     };

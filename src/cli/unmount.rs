@@ -1,16 +1,19 @@
 //! `floatfs unmount`, which is also how `floatfs run` ends.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
 use super::Exit;
-use super::output::complain;
+use super::output::{self, complain};
 use crate::fs::{MountStatus, Query};
 use crate::fuse::mountpoint::{self, Turn};
 use crate::sys::signals::Signals;
 use crate::sys::{mounts, process};
+
+/// The daemon hears of a close a moment after the program has gone on.
+const LAST_RELEASE: Duration = Duration::from_secs(2);
 
 /// Unmount; returns once everything is in the store and the daemon has gone
 #[derive(clap::Args)]
@@ -48,6 +51,7 @@ pub fn run(args: Args) -> Result<Exit> {
 pub struct Ending<'a> {
     point: &'a Path,
     is_dead: bool,
+    is_hurried: bool,
     /// `None` also for root, who may unmount another user's private mount but not ask it anything.
     status: Option<MountStatus>,
     unsynced: Option<anyhow::Error>,
@@ -62,13 +66,35 @@ impl<'a> Ending<'a> {
             Ok(status) => (Some(status), None),
             Err(error) => (mountpoint::ask(point, Query::Status).ok(), Some(error)),
         };
-        Self { point, is_dead, status, unsynced, notes: Vec::new() }
+        Self { point, is_dead, is_hurried: false, status, unsynced, notes: Vec::new() }
     }
 
+    /// Has the daemon recompress what it stored in a hurry, for as long as `go_on` says yes.
     pub fn finish_backlog(&mut self, go_on: &mut dyn FnMut() -> bool) {
-        if !go_on() {
-            let _ = mountpoint::ask(self.point, Query::Hurry);
+        let Some(mut status) = self.status.clone() else { return };
+        let (all, mut idle_at) = (status.backlog.bytes, Instant::now());
+        let bar = output::progress_bar("recompressing ", all);
+        while status.backlog.files > 0 && status.stopped.is_none() && go_on() {
+            let Ok(now) = mountpoint::ask(self.point, Query::Recompress) else {
+                self.is_dead = mountpoint::is_stale(self.point);
+                return;
+            };
+            status = now;
+            bar.set_position(all.saturating_sub(status.backlog.bytes));
+            if status.open_files == 0 {
+                idle_at = Instant::now();
+            } else if idle_at.elapsed() > LAST_RELEASE {
+                // The unmount will be refused, and a writer could keep the backlog going for ever.
+                return;
+            }
         }
+        let last = if status.backlog.files > 0 { Query::Hurry } else { Query::Sync };
+        match mountpoint::ask(self.point, last) {
+            Ok(now) => status = now,
+            Err(error) => self.unsynced = Some(error),
+        }
+        self.status = Some(status);
+        self.is_hurried = last == Query::Hurry;
     }
 
     /// Unmounts, calls `dismiss` whether that worked or not, and waits for the daemon to end.
@@ -82,6 +108,15 @@ impl<'a> Ending<'a> {
         drop(turn);
         dismiss();
         unmounted?;
+        if let Some(MountStatus { backlog, effort, .. }) = &self.status
+            && self.is_hurried
+            && backlog.bytes > 0
+        {
+            self.notes.push(format!(
+                "{} are stored but not fully compressed; `floatfs pack --effort {effort}` on the store finishes that",
+                output::bytes(backlog.bytes)
+            ));
+        }
         if let Some(MountStatus { pid, .. }) = self.status
             && !ends_soon(pid)
         {
