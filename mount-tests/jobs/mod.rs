@@ -2,8 +2,11 @@
 
 mod arrays;
 mod backings;
+mod backlog;
 mod common_files;
+mod full_disk;
 mod in_place;
 mod limits;
 mod namespace;
 mod signals;
+mod unmounted;
