@@ -2,6 +2,8 @@
 
 mod stand_in;
 
+use std::os::unix::fs::FileExt;
+
 use serde_json::Value;
 
 use crate::harness::data::floats;
@@ -42,7 +44,7 @@ impl Rig {
     /// Writes `data`, and gives the GPU's status once it is stored.
     fn store(&self, data: &[u8]) -> Value {
         self.0.write("mnt/a", data);
-        self.0.sh("sync mnt/a");
+        self.0.catch_up("mnt");
         self.status()
     }
 
@@ -84,6 +86,19 @@ fn what_a_gpu_wrote_reads_on_a_mount_without_one() {
     assert_state(&status, "active", "");
     assert_eq!(status["chunks"], 5);
     rig.assert_readable_anywhere(&data);
+}
+
+#[test]
+fn the_quick_path_sends_floats_to_the_gpu_but_not_decimals() {
+    let rig = Rig::mounted("gpu=on,codec=auto", "");
+    let wave = (0..MIB / 8).flat_map(|at| (at as f32 / 900.0).sin().to_le_bytes());
+    // The file is too large to stay plain, and each half chunk waits for the sync.
+    let file = rig.0.open("mnt/a");
+    file.set_len(100 * MIB as u64).unwrap();
+    for (at, bytes) in [(0, wave.collect()), (MIB, floats(MIB / 2, 1))] {
+        file.write_all_at(&bytes, at as u64).and_then(|()| file.sync_data()).unwrap();
+    }
+    assert_eq!(rig.status()["chunks"], 1);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags, Statx, Uid};
 
 use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
+use super::siblings::Interest;
 use super::{Fs, times};
 use crate::error::{Errno, Result};
 use crate::store::times::{Times, system_time};
@@ -112,6 +113,7 @@ impl Fs {
         }
         let note = times::note_of(&fd);
         let read = |file| {
+            self.siblings.note_opened(node, Interest::Header);
             store::logical_size(Arc::new(
                 FileDisk::reading(file).behind(self.options.client_cache)?,
             ))

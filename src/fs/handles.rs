@@ -14,7 +14,7 @@ use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
 use super::open::{HandleId, Open};
 use super::room::Route;
-use super::siblings::SMALL_FILE;
+use super::siblings::{Interest, SMALL_FILE};
 use crate::engine::{Cursor, File};
 use crate::error::{Errno, Result};
 use crate::store::Flush;
@@ -132,7 +132,7 @@ impl Fs {
             && live.file.is_stored()
             && live.file.size().is_ok_and(|it| it <= SMALL_FILE)
         {
-            self.siblings.note_opened(node);
+            self.siblings.note_opened(node, Interest::Content);
         }
         open.handles += 1;
         open.writers += usize::from(writable);

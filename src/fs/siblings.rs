@@ -14,7 +14,7 @@ use super::locate::stat;
 use super::nodes::{Identity, Node};
 use super::open::Fd;
 use crate::error::{Result, contain};
-use crate::store::{ClientCache, Disk, FileDisk};
+use crate::store::{BLOCK, ClientCache, Disk, FileDisk};
 
 /// A larger file is worth its own read-ahead.
 pub const SMALL_FILE: u64 = 256 << 10;
@@ -27,7 +27,17 @@ const OPENS_TO_LIST: usize = 3;
 
 /// With its inode number.
 type Fetched = (Arc<FileDisk>, u64);
-type Opening = (Arc<Node>, OsString);
+type Opening = (Arc<Node>, OsString, Interest);
+
+/// What a reader wants of each file.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Interest {
+    /// Its size, where only the header tells that.
+    #[default]
+    Header,
+    /// The bytes of a small stored file that the kernel has not cached.
+    Content,
+}
 
 pub struct Siblings(Sender<Opening>, Receiver<Opening>);
 
@@ -37,9 +47,9 @@ impl Siblings {
         Self(sender, receiver)
     }
 
-    /// For a small stored file that the kernel has not cached. Never waits.
-    pub fn note_opened(&self, node: &Node) {
-        let _ = node.last_name().map(|name| self.0.try_send(name));
+    /// Never waits.
+    pub fn note_opened(&self, node: &Node, interest: Interest) {
+        let _ = node.last_name().map(|(parent, name)| self.0.try_send((parent, name, interest)));
     }
 }
 
@@ -94,6 +104,7 @@ struct Walk {
     dir: Option<Identity>,
     opens: usize,
     last: OsString,
+    interest: Interest,
     listing: Option<Listing>,
     /// How many files in a row were neighbours.
     streak: usize,
@@ -120,11 +131,15 @@ impl Fs {
         }
     }
 
-    fn follow(&self, walk: &mut Walk, (parent, name): Opening) -> Result<()> {
+    fn follow(&self, walk: &mut Walk, (parent, name, interest): Opening) -> Result<()> {
         if walk.dir != Some(parent.identity) {
             *walk = Walk { dir: Some(parent.identity), ..Walk::default() };
         }
+        walk.interest = walk.interest.max(interest);
         let last = std::mem::replace(&mut walk.last, name);
+        if last == walk.last {
+            return Ok(());
+        }
         walk.opens += 1;
         // Where reads go past the page cache, the bytes would cross the network twice.
         if walk.opens < OPENS_TO_LIST || self.options.client_cache != ClientCache::Coherent {
@@ -144,7 +159,7 @@ impl Fs {
         walk.ahead.retain(|(number, _)| wanted.contains(number));
         for number in wanted {
             if walk.ahead.iter().all(|(known, _)| *known != number) {
-                walk.ahead.push_back((number, fetch(&dir, &listing.names[number])));
+                walk.ahead.push_back((number, fetch(&dir, &listing.names[number], walk.interest)));
             }
         }
         let nearer = walk.ahead.iter_mut().take(MOST_AHEAD / 2);
@@ -155,12 +170,17 @@ impl Fs {
     }
 }
 
-fn fetch(dir: &Fd, name: &CString) -> Option<Fetched> {
+/// Gives the file if it is to be decoded.
+fn fetch(dir: &Fd, name: &CString, interest: Interest) -> Option<Fetched> {
     let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let open = |more| rustix::fs::openat(dir, name, flags | more, Mode::empty());
     let file = open(OFlags::NOATIME).or_else(|_| open(OFlags::empty())).ok()?;
-    let stat = stat(&file).ok().filter(|stat| stat.stx_size <= SMALL_FILE)?;
     let disk = FileDisk::reading(file.into());
+    if interest == Interest::Header {
+        disk.will_read(0..2 * BLOCK);
+        return None;
+    }
+    let stat = stat(&disk).ok().filter(|stat| stat.stx_size <= SMALL_FILE)?;
     disk.will_read(0..stat.stx_size);
     (Identity::of(&stat).kind() == FileType::RegularFile).then(|| (Arc::new(disk), stat.stx_ino))
 }

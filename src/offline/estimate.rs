@@ -4,6 +4,7 @@
 //! their size. `max` is too slow for as many samples; it is measured against `default` on fewer,
 //! and that proportion scales the `default` estimate.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
@@ -13,14 +14,16 @@ use anyhow::Result;
 use super::in_parallel;
 use super::tree::TreeFile;
 use crate::codec::pages::{self, Paged};
+use crate::select::frames::{Finder, Past};
 use crate::select::{Compressor, Effort, FileMemory, GpuMode, Job, Pace, Settings, effort};
 use crate::store::{self, BLOCK, FileDisk, PageReader, TINY, is_zero};
-use crate::sys::process::cpus;
-use crate::sys::process::thread_cpu_time;
+use crate::sys::process::{cpus, thread_cpu_time};
 
 pub const METHODS: [&str; 4] = ["zstd", "fast", "default", "max"];
 const DEFAULT: usize = 2;
 const MAX: usize = 3;
+/// More find more of what frames repeat, and fewer keep more CPUs busy on one file.
+const SAMPLES_A_THREAD: usize = 32;
 
 /// Bytes that a group of files takes, and would take by each of [`METHODS`].
 #[derive(Debug, Clone, Copy, Default)]
@@ -123,6 +126,15 @@ fn pick<'a>(
     samples
 }
 
+/// The file that a sample is from, for its chunks to refer to.
+struct Earlier(RefCell<PageReader>);
+
+impl Past for Earlier {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Option<u8> {
+        (self.0.borrow_mut().read(out, offset) == Ok(out.len())).then_some(0)
+    }
+}
+
 /// The first word of what was detected, which is the type of the values.
 fn kind(detected: &str) -> String {
     detected.split([' ', ',', ';']).next().unwrap_or_default().into()
@@ -133,10 +145,11 @@ fn measure(
     sample: &Sample<'_>,
     methods: &[usize],
     compressors: &[(Effort, Compressor)],
-    memory: &mut [FileMemory; 4],
+    memory: &mut [(FileMemory, Finder); 4],
 ) -> Result<Measured> {
     let mut bytes = vec![0; sample.len];
-    PageReader::of_file(sample.file.0.open()?)?.read(&mut bytes, sample.offset)?;
+    let file = Earlier(PageReader::of_file(sample.file.0.open()?)?.into());
+    file.0.borrow_mut().read(&mut bytes, sample.offset)?;
     let sizes = Sizes { logical: sample.len as f64, ..Sizes::default() };
     let mut measured = Measured { kind: "zeros".into(), sizes, times: Default::default() };
     let mut paged = Paged::default();
@@ -146,9 +159,13 @@ fn measure(
             stored = zstd::bulk::compress(&bytes, 3)?.len();
         } else {
             let (effort, compressor) = &compressors[method - 1];
-            for chunk in bytes.chunks(effort::chunk_size(*effort)).filter(|chunk| !is_zero(chunk)) {
-                let (memory, out) = (&mut memory[method], &mut paged);
-                let job = Job { bytes: chunk, pace: Pace::Full, memory, echoes: None, out };
+            let len = effort::chunk_size(*effort);
+            let chunks = (sample.offset..).step_by(len).zip(bytes.chunks(len));
+            for (offset, chunk) in chunks.filter(|(_, chunk)| !is_zero(chunk)) {
+                let ((memory, finder), out) = (&mut memory[method], &mut paged);
+                let echoes = finder.scan(*effort, offset, chunk, &file);
+                let job =
+                    Job { bytes: chunk, pace: Pace::Full, memory, echoes: Some(&echoes), out };
                 compressor.compress_batch(&mut [job]);
                 stored += paged.size() + store::CHUNK_OVERHEAD;
                 if method == DEFAULT {
@@ -184,7 +201,7 @@ pub fn estimate(groups: &[Vec<SizedFile<'_>>], budget: u64) -> Result<Estimate> 
         // Samples of one file go to one thread, a few at a time, and learn from each other as chunks do.
         let runs: Vec<_> = samples
             .chunk_by(|a, b| std::ptr::eq(a.file.0, b.file.0))
-            .flat_map(|run| run.chunks(8))
+            .flat_map(|run| run.chunks(SAMPLES_A_THREAD))
             .collect();
         let results = in_parallel(&runs, cpus(), |run| {
             let mut memory = Default::default();
