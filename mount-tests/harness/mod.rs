@@ -153,8 +153,13 @@ impl Sandbox {
     /// Has the mount at `point` work off its backlog.
     #[track_caller]
     pub fn catch_up(&self, point: &str) {
-        let ask = format!("getfattr --only-values -n user.floatfs.recompress {point}");
-        wait_until("the backlog is done", || self.json(&ask)["backlog"]["files"] == 0);
+        let mut answer = vec![0; 64 << 10];
+        wait_until("the backlog is done", || {
+            let len =
+                rustix::fs::getxattr(self.path(point), "user.floatfs.recompress", &mut answer[..]);
+            serde_json::from_slice::<Value>(&answer[..len.unwrap()]).unwrap()["backlog"]["files"]
+                == 0
+        });
     }
 
     /// Puts a new ext4 filesystem of this size, as `truncate` reads it, under `store`.
