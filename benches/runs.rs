@@ -29,28 +29,6 @@ fn row(name: &str, bytes: &[u8], effort: Effort) {
         read += share * needed.iter().map(|&page| times[page]).sum::<f64>();
         most_pages = most_pages.max(needed.len());
     }
-    if std::env::var_os("DUMP").is_some() {
-        for (opened, (end, depth)) in opened.iter().zip(&whole.pages) {
-            let at = end - opened.page.len;
-            let lags: Vec<u64> = opened.page.sources.iter().map(|s| at as u64 - s.start).collect();
-            let words = if lags.is_empty() {
-                floatfs::codec::wrapped::findings(opened.body).ok().or_else(|| {
-                    floatfs::codec::describe(opened.body, opened.page.len)
-                        .ok()
-                        .map(|d| vec![d.detected])
-                })
-            } else {
-                floatfs::codec::frames::findings(opened.body).ok()
-            };
-            eprintln!(
-                "{at} +{} -> {} {:.3} d{depth} {lags:?} {:.100}",
-                opened.page.len,
-                opened.body.len(),
-                opened.body.len() as f64 / opened.page.len as f64,
-                words.unwrap_or_default().join(",")
-            );
-        }
-    }
     let pages = || whole.chunks.iter().flat_map(|paged| &paged.pages);
     let told: usize = pages().filter(|page| !page.sources.is_empty()).map(|page| page.len).sum();
     let speed = |seconds: f64| bytes.len() as f64 / seconds / 1e6;

@@ -11,6 +11,10 @@ use crate::codec::frames::{self, Habits};
 use crate::codec::pages::{Kind, MAX_PAGES, Paged};
 use crate::codec::search::Search;
 
+/// After so many chunks that earlier frames did not help, they are tried on one in `RETRY`.
+const TRIES: u32 = 5;
+const RETRY: u32 = 8;
+
 /// A page that is not the selector's.
 struct Special<'a> {
     range: Range<usize>,
@@ -39,7 +43,14 @@ impl Compressor {
             }
         };
         assert!(echoes.is_none_or(|echoes| !echoes.failed), "the search for frames failed");
-        let specials = self.specials(bytes, echoes, search);
+        let is_predicted = |span: &Span| matches!(span.told, Told::Nearly(_));
+        let spans = echoes.map_or(&[][..], |echoes| &echoes.spans);
+        let is_offered = !spans.is_empty() && spans.iter().all(is_predicted);
+        memory.unpredicted += u32::from(is_offered);
+        // Each try encodes a chunk twice, so after some in vain they become rare.
+        let is_resting =
+            is_offered && memory.unpredicted > TRIES && !memory.unpredicted.is_multiple_of(RETRY);
+        let specials = if is_resting { Vec::new() } else { self.specials(bytes, echoes, search) };
         if specials.is_empty() {
             return plain(0..bytes.len(), memory, out);
         }
@@ -75,9 +86,10 @@ impl Compressor {
             plain(0..bytes.len(), memory, &mut rival);
             let margin = if sure == 0 { search.tuning().frame_saving / 2.0 } else { 0.0 };
             if !is_valid || rival.size() as f64 * (1.0 - margin) <= out.size() as f64 {
-                *out = rival;
+                return *out = rival;
             }
         }
+        memory.unpredicted = 0;
     }
 
     /// The special pages, in order.

@@ -71,6 +71,8 @@ pub struct FileMemory {
     learnt: Learnt,
     /// What the effort below has learnt, where its result is a rival.
     humbler: Option<Box<Self>>,
+    /// The chunks in a row that had earlier frames on offer, and were stored without them.
+    unpredicted: u32,
 }
 
 /// Whether somebody waits for a chunk. With a forced codec it makes no difference.
