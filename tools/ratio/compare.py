@@ -1,5 +1,7 @@
 """Compares floatfs's disk space with its peers'. Run it through tools/compare-ratio."""
 
+from __future__ import annotations
+
 import argparse
 import csv
 import filecmp
@@ -49,7 +51,7 @@ def measure(script: str, directory: Path, names: list[str], venv: Path) -> str:
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", venv], check=True)
     subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
-    command = [python, "-B", Path(__file__).with_name(script), directory]
+    command: list[str | Path] = [python, "-B", Path(__file__).with_name(script), directory]
     return subprocess.check_output(command, input="\0".join(names), text=True)
 
 

@@ -81,7 +81,7 @@ def tables(sizes: Sizes) -> str:
         [
             table(["effort", "against", "mean", "worst file", "files lost"], summary),
             table(["ratio, geometric mean", *labels], by_group),
-            table(["ratio († marks a loss of floatfs)", *labels], by_file),
+            table(["ratio († marks a loss)", *labels], by_file),
         ]
     )
 

@@ -1,4 +1,4 @@
-"""Wrote deflated.bin, with zlib 1.2.13. Golden files hold those bytes: add a file, never change it."""
+"""Wrote deflated.bin, with zlib 1.2.13. Golden files hold those bytes, so they never change."""
 
 import gzip
 import io
