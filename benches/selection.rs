@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use floatfs::codec;
-use floatfs::codec::search::Stage;
+use floatfs::codec::search::{Depth, Search, Stage};
 use floatfs::select::{Compressor, Effort, FileMemory, GpuMode, Settings, contest, effort};
 use measure::{Measurement, measure};
 
@@ -113,7 +113,7 @@ fn speed(files: &[File]) {
 /// Prints how much larger the selector's choice is than the best codec of the effort on each chunk.
 fn regret(files: &[File]) {
     println!("| effort | regret, mean | worst file |\n|---|--:|--:|");
-    for effort in effort::ALL {
+    for effort in [Effort::Fast, Effort::Default] {
         let regret = |file: &File| {
             let chosen = sizes(&compressor(effort, None), effort, &file.bytes);
             let mut best = chosen.clone();
@@ -128,24 +128,23 @@ fn regret(files: &[File]) {
     }
 }
 
-/// Prints how much larger files are with each stage switched off.
+/// Prints how much larger files are with each stage switched off, at `default` if that has it.
 fn stages(files: &[File]) {
-    println!(
-        "| without | default, mean | worst file | max, mean | worst file |\n|---|--:|--:|--:|--:|"
-    );
-    let totals = |compressor: Compressor, effort| -> Vec<f64> {
-        let total =
-            |file: &File| sizes(&compressor, effort, &file.bytes).iter().sum::<usize>() as f64;
-        files.iter().map(total).collect()
-    };
-    let with_all = [Effort::Default, Effort::Max]
-        .map(|effort| (effort, totals(compressor(effort, None), effort)));
-    for stage in Stage::ALL {
-        let cells = with_all.each_ref().map(|(effort, with)| {
-            let without = totals(compressor(*effort, None).without(stage), *effort);
-            excess(files.iter().enumerate().map(|(at, file)| (without[at] / with[at], &*file.name)))
-        });
-        println!("| {} | {} |", format!("{stage:?}").to_lowercase(), cells.join(" | "));
+    println!("| without | effort | mean | worst file |\n|---|---|--:|--:|");
+    for effort in [Effort::Default, Effort::Max] {
+        let totals = |compressor: Compressor| -> Vec<f64> {
+            let total = |file: &File| sizes(&compressor, effort, &file.bytes).iter().sum::<usize>();
+            files.iter().map(|file| total(file) as f64).collect()
+        };
+        let with = totals(compressor(effort, None));
+        let is_due =
+            |&stage: &Stage| Search::new(Depth::Normal).uses(stage) != (effort == Effort::Max);
+        for stage in Stage::ALL.into_iter().filter(is_due) {
+            let without = totals(compressor(effort, None).without(stage));
+            let shares =
+                files.iter().enumerate().map(|(at, file)| (without[at] / with[at], &*file.name));
+            println!("| {} | {effort} | {} |", format!("{stage:?}").to_lowercase(), excess(shares));
+        }
     }
 }
 

@@ -58,6 +58,8 @@ table! {
     longest_stride: usize = [256, 512, 512];
     /// The most bytes that layouts are tried on by encoding them.
     layout_trial: usize = [0, 32 * KIB, 256 * KIB];
+    /// The reviews for which a layout that trials have proved needs no more. Fewer finds more.
+    proof_term: u8 = [0, 4, 0];
     /// Tuples of up to so many fields are tried whatever the sniffer has found.
     trial_fields: usize = [0, 0, 3];
 
@@ -65,8 +67,9 @@ table! {
     trial_pieces: usize = [2, 3, 4];
     /// The chunks for which a winner keeps its place without a contest. Fewer finds more.
     term: u8 = [15, 15, 0];
-    /// How much more than in a sample zstd may find in all of a region, as a share of what it found
-    /// there. If that could win, it is tried on all. With `None` the sample decides.
+    /// How much more than in a sample zstd may find in all of some numbers, as a share of what it
+    /// found there. If that could win, it is tried on all, as it is on any other bytes. With `None`
+    /// the sample decides.
     far_repeats: Option<f64> = [None, Some(1.0), Some(f64::INFINITY)];
     /// Whether LZMA, rather than zstd, is tried on all of a chunk that was cut into regions.
     whole_trials: bool = [false, false, true];
@@ -79,6 +82,9 @@ table! {
     zstd_level: i32 = [2, 3, 6];
     /// zstd's level for pages, which have to make up for the repeats between them.
     zstd_page_level: Option<i32> = [None, Some(7), None];
+    /// The share that they may take of its size for the whole region. Below one it leaves room for
+    /// the repeats between chunks that zstd alone would find. Smaller gives longer pages.
+    zstd_page_share: f64 = [1.045, 0.97, 1.0];
     /// zstd's level for byte planes.
     shuffle_level: i32 = [-1, 1, 5];
 
@@ -89,7 +95,7 @@ table! {
     /// The neighbouring values for each tie in that sample, up to which one is built.
     dictionary_density: f64 = [0.25, 0.7, 2.0];
     /// The most distinct values, in sixteenths of the column.
-    dictionary_share: usize = [2, 12, 14];
+    dictionary_share: usize = [2, 6, 14];
     /// The values between two searches for a lift. Fewer finds more.
     lift_stretch: usize = [65536, 8192, 8192];
 

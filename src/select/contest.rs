@@ -102,13 +102,13 @@ impl Contest<'_> {
                     .find(|entrant| entrant.0 == codec)
                     .map_or(0.0, |entrant| entrant.1))
         };
-        let mut trials = Trials::new(self.bytes, self.content.layout(), self.search);
+        let trials = Trials::new(self.bytes, self.content, self.search);
         let rivals = entrants
             .iter()
             .map(|entrant| entrant.0)
             .filter(|&codec| codec != holder && self.suits(codec));
         // These two find structure that a sample cuts to pieces.
-        let mut hope = |codec| {
+        let hope = |codec| {
             if matches!(codec, Codec::Columns | Codec::Text) {
                 0.0
             } else {

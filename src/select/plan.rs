@@ -15,6 +15,9 @@ use crate::codec::search::{Search, Stage};
 const DRIFT: f64 = 1.2;
 /// A region of less than one part in so many of its chunk has its own contest, being quick to try.
 const MINOR_REGION: usize = 64;
+/// A chunk of numbers goes to zstd whole only if a sample promises this share of its size. Higher
+/// tries in vain on every chunk that has a header.
+const UNCUT_PROMISE: f64 = 0.9;
 /// The most that a chunk may grow by, besides a byte for each page.
 const SHARED_SLACK: usize = 16;
 
@@ -151,9 +154,17 @@ impl Compressor {
         let (layout, mut learnt) = (Content::Bytes.layout(), Learnt::default());
         let codec = if search.tuning().whole_trials { Codec::Lzma } else { Codec::Zstd };
         // Each region has had its own contest, so only repeats between regions are left to gain.
-        let bar = out.size() as f64;
-        let is_ahead = pages::main_codec(out).is_ok_and(|main| main == Codec::Lzma.name());
-        if is_ahead || Trials::new(bytes, layout.clone(), search).hope(codec, &learnt, bar) < bar {
+        let size = out.size() as f64;
+        let main = pages::main_codec(out).ok().and_then(Codec::named);
+        let (content, bar) = match main {
+            Some(Codec::Zstd | Codec::Text | Codec::Raw) => (Content::Bytes, size),
+            _ if search.tuning().whole_trials => (Content::Bytes, size),
+            _ => (Content::Numbers(layout.clone()), size * UNCUT_PROMISE),
+        };
+        let trials = Trials::new(bytes, &content, search);
+        if main == Some(Codec::Lzma)
+            || trials.is_promising(bar) && trials.hope(codec, &learnt, size) < size
+        {
             let mut uncut = Paged::default();
             pages::encode(codec, bytes, &layout, search, &mut learnt, &mut uncut);
             if uncut.size() < out.size() {

@@ -43,8 +43,34 @@ const HEADER_BITS: f32 = 0.25;
 /// About what one more region costs.
 const CUT_BYTES: f64 = 24.0;
 
+/// The layouts that the sniffer has lately been right about in a file.
+#[derive(Debug, Clone, Default)]
+pub struct Proven {
+    layouts: Vec<Layout>,
+    reviews: u8,
+}
+
+impl Proven {
+    /// Gives those that earlier chunks proved.
+    fn begin_chunk(&mut self, search: Search) -> Vec<Layout> {
+        self.reviews += 1;
+        if self.reviews > search.tuning().proof_term {
+            *self = Self::default();
+        }
+        self.layouts.clone()
+    }
+
+    /// A shape's layout, the same whichever field it starts at.
+    fn key(shape: &Shape) -> Layout {
+        let layout = shape.content.layout();
+        let turned = |at| [&layout.widths[at..], &layout.widths[..at]].concat();
+        Layout { widths: (0..layout.widths.len()).map(turned).min().unwrap_or_default(), ..layout }
+    }
+}
+
 /// Replaces each of `shapes`, which hold from their starts on, by the best that trials find.
-pub fn review(bytes: &[u8], shapes: &mut [(usize, Shape)], search: Search) {
+pub fn review(bytes: &[u8], shapes: &mut [(usize, Shape)], proven: &mut Proven, search: Search) {
+    let earlier = proven.begin_chunk(search);
     let ends = shapes.iter().skip(1).map(|shape| shape.0).chain([bytes.len()]);
     let ranges: Vec<_> = shapes.iter().zip(ends).map(|(shape, end)| shape.0..end).collect();
     let mut order: Vec<usize> = (0..shapes.len()).collect();
@@ -56,7 +82,13 @@ pub fn review(bytes: &[u8], shapes: &mut [(usize, Shape)], search: Search) {
         let neighbours = [number.wrapping_sub(1), number + 1].into_iter().filter(is_longer);
         let neighbours = neighbours.map(|other| shapes[other].1.clone()).collect();
         if matches!(shapes[number].1.content, Content::Numbers(_)) && !trial.range.is_empty() {
-            shapes[number].1 = trial.best(shapes[number].1.clone(), neighbours);
+            let sniffed = shapes[number].1.clone();
+            let key = Proven::key(&sniffed);
+            let is_open = trial.range.len() >= SHORTEST && !earlier.contains(&key);
+            shapes[number].1 = trial.best(sniffed.clone(), neighbours, is_open);
+            if is_open && shapes[number].1.is_same(&sniffed) {
+                proven.layouts.push(key);
+            }
         }
     }
 }
@@ -87,7 +119,8 @@ struct Trial<'a> {
 }
 
 impl Trial<'_> {
-    fn best(&self, sniffed: Shape, neighbours: Vec<Shape>) -> Shape {
+    /// Unless the question `is_open`, only `neighbours` may replace the sniffer's shape.
+    fn best(&self, sniffed: Shape, neighbours: Vec<Shape>, is_open: bool) -> Shape {
         let mut entrants: Vec<(Shape, f64)> = Vec::new();
         let mut enter = |shape: Shape, handicap| {
             let is_new = !entrants.iter().any(|entrant| entrant.0.is_same(&shape));
@@ -96,7 +129,7 @@ impl Trial<'_> {
             }
         };
         neighbours.into_iter().for_each(|shape| enter(shape, NEIGHBOUR_HANDICAP));
-        if self.range.len() < SHORTEST {
+        if !is_open {
             enter(sniffed.clone(), 1.0);
         } else {
             let (mended, layout) = (self.mend(&sniffed), sniffed.content.layout());

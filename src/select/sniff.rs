@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::classify::{best_array, classify, settle_order};
 use super::cost::likeness;
-use super::review::{header_end, review};
+use super::review::{Proven, header_end, review};
 use super::shape::{Content, Shape, WINDOW, is_text};
 use crate::codec::MAX_REGIONS;
 use crate::codec::parts::lane::vectorised;
@@ -98,6 +98,7 @@ pub struct Trail {
     chunk_len: usize,
     signature: Signature,
     trust: u8,
+    proven: Proven,
 }
 
 impl Trail {
@@ -131,6 +132,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
     };
     let at = first_change(bytes, start);
     let is_first = trail.is_none();
+    let mut proven = trail.as_ref().map(|trail| trail.proven.clone()).unwrap_or_default();
     let followed = trail.take().and_then(|trail| Some((trail.follow(bytes, at)?, trail.trust - 1)));
     let (first, trust) = followed.unwrap_or_else(|| (classify(bytes, at, search), TRUST));
     let mut signature = Signature::take(bytes, at, &first.content);
@@ -157,7 +159,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
     }
     if trust == TRUST && search.tuning().layout_trial > 0 {
         let last = shapes[shapes.len() - 1].1.content.clone();
-        review(bytes, &mut shapes, search);
+        review(bytes, &mut shapes, &mut proven, search);
         shapes.dedup_by(|later, earlier| earlier.1.is_same(&later.1));
         if let (true, (0, first @ Shape { content: Content::Numbers(_), .. })) =
             (is_first, &shapes[0])
@@ -177,6 +179,7 @@ pub fn sniff(bytes: &[u8], trail: &mut Option<Trail>, search: Search) -> Vec<Reg
         chunk_len: bytes.len(),
         signature,
         trust,
+        proven,
     });
     regions(shapes, bytes.len())
 }

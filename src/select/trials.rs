@@ -1,5 +1,8 @@
 //! Guesses what a codec would make of a region, for much less than finding out would cost.
 
+use std::cell::OnceCell;
+
+use super::shape::Content;
 use crate::codec::layout::Layout;
 use crate::codec::registry::{Codec, Learnt};
 use crate::codec::search::{Depth, Search};
@@ -25,61 +28,65 @@ const SHORTEST_LEAD: usize = 64 << 10;
 pub struct Trials<'a> {
     bytes: &'a [u8],
     layout: Layout,
+    are_numbers: bool,
     search: Search,
-
     sample: Vec<u8>,
     /// The share of all the bytes that a quick zstd leaves, once that is known.
-    repeats: Option<f64>,
+    repeats: OnceCell<f64>,
 }
 
 impl<'a> Trials<'a> {
-    pub fn new(bytes: &'a [u8], layout: Layout, search: Search) -> Self {
+    pub fn new(bytes: &'a [u8], content: &Content, search: Search) -> Self {
+        let (layout, are_numbers) = (content.layout(), matches!(content, Content::Numbers(_)));
         let sample =
             sample(bytes, &layout, search.tuning().trial_pieces, bytes.len() / PIECE_PARTS);
-        Self { bytes, layout, search, sample, repeats: None }
+        Self { bytes, layout, are_numbers, search, sample, repeats: OnceCell::new() }
+    }
+
+    /// Whether zstd might need fewer than `bar` bytes, for all that the sample can tell.
+    pub fn is_promising(&self, bar: f64) -> bool {
+        let doubt = self.search.tuning().far_repeats.filter(|_| self.are_numbers);
+        doubt.is_none_or(|doubt| {
+            let share = self.share(Codec::Zstd, &self.sample, Depth::Quick, &Learnt::default());
+            doubt.is_infinite() || self.size(share, doubt) < bar
+        })
+    }
+
+    /// The share of `bytes` that a codec leaves.
+    fn share(&self, codec: Codec, bytes: &[u8], depth: Depth, learnt: &Learnt) -> f64 {
+        let (mut body, search) = (Vec::new(), self.search.at_most(depth));
+        codec.encode(bytes, &self.layout, search, &mut learnt.clone(), &mut body);
+        body.len() as f64 / bytes.len() as f64
+    }
+
+    /// The region's size if the real thing finds more than a trial by `doubt` of what that found.
+    fn size(&self, share: f64, doubt: f64) -> f64 {
+        share * (1.0 - doubt * (1.0 - share)) * self.bytes.len() as f64
     }
 
     /// The fewest bytes that the codec is at all likely to need. It is worked out with care only
     /// if it may be below `bar`.
-    pub fn hope(&mut self, codec: Codec, learnt: &Learnt, bar: f64) -> f64 {
-        let share = |codec: Codec, bytes: &[u8], depth| {
-            let mut body = Vec::new();
-            codec.encode(
-                bytes,
-                &self.layout,
-                self.search.at_most(depth),
-                &mut learnt.clone(),
-                &mut body,
-            );
-            body.len() as f64 / bytes.len() as f64
-        };
-        // `doubt` is how much more the real thing may find, of what the trial found.
-        let len = self.bytes.len() as f64;
-        let size = |share: f64, doubt: f64| share * (1.0 - doubt * (1.0 - share)) * len;
+    pub fn hope(&self, codec: Codec, learnt: &Learnt, bar: f64) -> f64 {
+        let share = |codec, bytes: &[u8], depth| self.share(codec, bytes, depth, learnt);
         if !matches!(codec, Codec::Zstd | Codec::Lzma) {
-            return size(share(codec, &self.sample, Depth::Thorough), 0.0);
+            return self.size(share(codec, &self.sample, Depth::Thorough), 0.0);
+        } else if self.search.tuning().far_repeats.is_none() {
+            return self.size(share(codec, &self.sample, Depth::Quick), SAMPLE_DOUBT);
+        } else if !self.is_promising(bar) {
+            return f64::INFINITY;
         }
-        let sampled = share(Codec::Zstd, &self.sample, Depth::Quick);
-        match self.search.tuning().far_repeats {
-            None => return size(sampled, SAMPLE_DOUBT),
-            Some(doubt) if doubt.is_finite() && size(sampled, doubt) >= bar => {
-                return size(sampled, doubt);
-            }
-            // No sample shows repeats that are far apart.
-            Some(_) => {}
-        }
-        let whole =
-            *self.repeats.get_or_insert_with(|| share(Codec::Zstd, self.bytes, Depth::Normal));
+        // No sample shows repeats that are far apart.
+        let whole = *self.repeats.get_or_init(|| share(Codec::Zstd, self.bytes, Depth::Normal));
         if codec == Codec::Zstd {
-            return size(whole, LEVEL_DOUBT);
-        } else if size(whole, LZMA_DOUBT) >= bar || self.bytes.len() < SHORTEST_LEAD {
-            return size(whole, LZMA_DOUBT);
+            return self.size(whole, LEVEL_DOUBT);
+        } else if self.size(whole, LZMA_DOUBT) >= bar || self.bytes.len() < SHORTEST_LEAD {
+            return self.size(whole, LZMA_DOUBT);
         }
-        let sample =
-            sample(self.bytes, &self.layout, LEAD_SAMPLE.0, self.bytes.len() / LEAD_SAMPLE.1);
+        let (pieces, parts) = LEAD_SAMPLE;
+        let sample = sample(self.bytes, &self.layout, pieces, self.bytes.len() / parts);
         let gain = share(Codec::Lzma, &sample, Depth::Thorough)
             / share(Codec::Zstd, &sample, Depth::Normal);
-        size(whole * gain, LEAD_DOUBT)
+        self.size(whole * gain, LEAD_DOUBT)
     }
 }
 

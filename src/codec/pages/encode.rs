@@ -13,13 +13,8 @@ use crate::codec::structure::{paged_tuples, text};
 
 /// The bytes in a page of a codec that learns as it goes.
 const LONG_PAGE: usize = 2 * PAGE;
-/// zstd's own default level, which no file should do better with.
-const USUAL_LEVEL: i32 = 3;
-/// The share of that level's size that pages may take. It leaves room for the repeats between
-/// chunks that zstd alone would find; smaller gives more long pages, which are slower to read.
-const USUAL_SHARE: f64 = 0.97;
-/// The share up to which pages of twice the length may get there. Larger tries in vain more often.
-const NEAR_MISS: f64 = 1.01;
+/// Pages that miss their share by more than this times are not tried at twice the length.
+const NEAR_MISS: f64 = 1.04;
 /// Bytes that zstd leaves more of than this are not worth a higher level or longer pages.
 const HOPELESS: f64 = 0.97;
 
@@ -40,12 +35,7 @@ pub fn encode(
         (Codec::Text, _) if search.paged => {
             add_sheets(Kind::Text, text::paged::encode(bytes, search), out);
         }
-        (Codec::Zstd, _)
-            if search.paged
-                && let Some(level) = search.tuning().zstd_page_level =>
-        {
-            encode_zstd(level, bytes, out);
-        }
+        (Codec::Zstd, _) if search.paged => encode_zstd(bytes, search, out),
         (Codec::Alp, Some(elem)) if search.paged => {
             let whole = bytes.len() - bytes.len() % usize::from(elem.width);
             let scheme = alp::Scheme::choose(&bytes[..whole], elem);
@@ -67,31 +57,33 @@ fn add_sheets(kind: Kind, (sheets, ends): (Sheets, Vec<usize>), out: &mut Paged)
     }
 }
 
-/// Adds the shortest pages with which zstd at `level` beats its usual level on all the bytes.
-fn encode_zstd(level: i32, bytes: &[u8], out: &mut Paged) {
-    let (start, mut whole) = (out.mark(), Vec::new());
-    zstd::encode_at(USUAL_LEVEL, bytes, &mut whole);
+/// Adds the shortest pages that take no more than their share of zstd's size for all the bytes.
+fn encode_zstd(bytes: &[u8], search: Search, out: &mut Paged) {
+    let (start, tuning, mut whole) = (out.mark(), search.tuning(), Vec::new());
+    zstd::encode(bytes, search, &mut whole);
     let is_hopeless = whole.len() as f64 > bytes.len() as f64 * HOPELESS;
-    let level = if is_hopeless { USUAL_LEVEL } else { level };
+    let level = tuning.zstd_page_level.filter(|_| !is_hopeless);
+    let allowed = whole.len() as f64 * tuning.zstd_page_share;
     for page_len in [LONG_PAGE, 2 * LONG_PAGE, usize::MAX] {
-        if page_len == 2 * LONG_PAGE
-            && out.size_since(start) as f64 > whole.len() as f64 * NEAR_MISS
-        {
+        if page_len == 2 * LONG_PAGE && out.size_since(start) as f64 > allowed * NEAR_MISS {
             continue;
+        } else if page_len >= bytes.len() && !is_hopeless && allowed >= whole.len() as f64 {
+            break;
         }
         out.truncate(start);
-        let write = |page: &[u8], out: &mut Vec<u8>| zstd::encode_at(level, page, out);
-        add_payloads(Codec::Zstd, bytes, page_len.min(bytes.len()), out, write);
-        if is_hopeless || out.size_since(start) as f64 <= whole.len() as f64 * USUAL_SHARE {
+        add_payloads(Codec::Zstd, bytes, page_len.min(bytes.len()), out, |page, out| match level {
+            Some(level) => zstd::encode_at(level, page, out),
+            None => zstd::encode(page, search, out),
+        });
+        let size = out.size_since(start);
+        if is_hopeless || size as f64 <= allowed || page_len >= bytes.len() && size <= whole.len() {
             return;
         } else if page_len >= bytes.len() {
             break;
         }
     }
-    if out.size_since(start) > whole.len() {
-        out.truncate(start);
-        add_payloads(Codec::Zstd, bytes, bytes.len(), out, |_, out| out.extend_from_slice(&whole));
-    }
+    out.truncate(start);
+    add_payloads(Codec::Zstd, bytes, bytes.len(), out, |_, out| out.extend_from_slice(&whole));
 }
 
 /// Adds a section of pages that share nothing. `write` appends the codec's body for one, in order.

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{Noise, Sample, big_f32s, corners, f64s, field, log, mirrored, noise, particles, wave};
+use super::{Noise, Sample, big_f32s, corners, f64s, field, mirrored, noise, particles, wave};
 use crate::select::{Effort, GpuMode, Settings};
 
 /// Calm patches, rough ones, and land.
@@ -93,7 +93,7 @@ pub fn all() -> Vec<Sample> {
         columns("round-prices", Max, round_prices(), &["mixing"]),
         sample("paged-table", Default, table(), "text", &["3 columns of numbers"]),
         sample("paged-printed", Default, printed(), "text", &["printed floats"]),
-        sample("paged-zstd", Fast, log().repeat(5), "zstd", &["bytes"]),
+        sample("paged-zstd", Fast, table(), "zstd", &["bytes"]),
         sample("paged-alp", Default, prices(), "alp", &["f64"]),
         sample("paged-mpc", Default, smooth(), "mpc", &["f32 big-endian"]),
     ]

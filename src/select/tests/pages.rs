@@ -38,8 +38,10 @@ fn pages_of_a_grid_are_short_and_cost_little() {
 fn pages_grow_rather_than_lose_a_twentieth() {
     let (bytes, settings) =
         (sample("noise").repeat(12), settings(Effort::Default, Some("columns")));
-    let size = paged(settings, Pace::Full, &bytes).size();
-    assert!(size * 100 <= round_trip(settings, &bytes).len() * 105);
+    for settings in [settings, super::settings(Effort::Fast, Some("zstd"))] {
+        let size = paged(settings, Pace::Full, &bytes).size();
+        assert!(size * 100 <= round_trip(settings, &bytes).len() * 105, "{settings:?}");
+    }
 }
 
 #[test]
