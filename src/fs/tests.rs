@@ -140,7 +140,7 @@ fn random_calls_match_the_model_and_survive_a_restart() {
             assert!(*fs.read(handle, 0, 1 << 20).unwrap() == *model.files[*file].2);
         }
         let mut listed = 0;
-        let count = |_: dirs::DirEntry<'_>| {
+        let count = |_: &dirs::DirEntry| {
             listed += 1;
             ControlFlow::Continue(())
         };
