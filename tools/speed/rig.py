@@ -1,5 +1,7 @@
 """The filesystems under test, and the small things that every measurement needs."""
 
+from __future__ import annotations
+
 import json
 import os
 import subprocess

@@ -88,8 +88,7 @@ def memory(rig: Rig) -> None:
     rows = []
     with rig.place("default") as place:
         files = [
-            os.open(place.path / str(number), os.O_CREAT | os.O_WRONLY)
-            for number in range(1000)
+            os.open(place.path / str(number), os.O_CREAT | os.O_WRONLY) for number in range(1000)
         ]
         for step in range(4):
             for number, fd in enumerate(files):
@@ -101,8 +100,7 @@ def memory(rig: Rig) -> None:
     with rig.place("default") as place:
         # One part in eight is real data, so that the file fits on the disk.
         mixed = b"".join(
-            rig.data[at : at + MIB] + b"\1" * 7 * MIB
-            for at in range(0, len(rig.data) - MIB, MIB)
+            rig.data[at : at + MIB] + b"\1" * 7 * MIB for at in range(0, len(rig.data) - MIB, MIB)
         )
         write(place.path / "a", mixed, 50 * GB)
         read(place.path / "a")

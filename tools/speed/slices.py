@@ -81,7 +81,9 @@ def slices(rig: Rig) -> None:
         run("/usr/bin/python3", "-c", AS_HDF5, path)
 
     def files(count: int) -> Work:
-        return lambda path: [(path / str(n)).write_bytes(data[n * 30_000 :][:30_000]) for n in range(count)]
+        return lambda path: [
+            (path / str(n)).write_bytes(data[n * 30_000 :][:30_000]) for n in range(count)
+        ]
 
     def searches(path: Path) -> float:
         def search() -> None:
@@ -90,18 +92,24 @@ def slices(rig: Rig) -> None:
                 run("grep", "-c", "more", path / "log")
 
         with open(path / "log", "wb", buffering=0) as log:
-            log.write(b"".join(b"step %d energy -1.%06d\n" % (n, n * 7919 % 10**6) for n in range(10**6)))
+            log.write(
+                b"".join(b"step %d energy -1.%06d\n" % (n, n * 7919 % 10**6) for n in range(10**6))
+            )
             search()
             return timed(search)
 
     large: dict[str, Work] = {
-        "600 random reads of 4 KiB": pieces(random.Random(1).sample(range(0, SIZE, 4096), 600), 4096),
+        "600 random reads of 4 KiB": pieces(
+            random.Random(1).sample(range(0, SIZE, 4096), 600), 4096
+        ),
         "8 bytes from every frame of 700 kB": pieces(range(12_344, SIZE, 700_000), 8),
         "a whole file": lambda path: read(path / "a"),
         "h5py: 8 x 8 points through a contiguous 3-D dataset": python(HYPERSLAB),
         "numpy: 600 random rows of a memmap": python(MAPPED_ROWS),
     }
-    small: dict[str, Work] = {"1,500 files of 30 kB": lambda path: [it.read_bytes() for it in path.iterdir()]}
+    small: dict[str, Work] = {
+        "1,500 files of 30 kB": lambda path: [it.read_bytes() for it in path.iterdir()]
+    }
     listings: dict[str, Work] = {
         "`ls -l` of 10,000 files": lambda path: run("ls", "-l", path),
         "`du` of them": lambda path: run("du", path),

@@ -140,4 +140,6 @@ def workers(rig: Rig) -> None:
     pairs = [(rate(1), rate(2)) for _ in range(3)]
     cells = [f"{median(column):.0f}" for column in zip(*pairs, strict=True)]
     gain = median(two / one for one, two in pairs)
-    table("Workers at max, with the backlog, MB/s", ["one", "two", "gain"], [[*cells, f"{gain:.2f}x"]])
+    table(
+        "Workers at max, with the backlog, MB/s", ["one", "two", "gain"], [[*cells, f"{gain:.2f}x"]]
+    )

@@ -1,5 +1,7 @@
 """How long a program waits that writes as simulations do: a burst, a close, and no fsync."""
 
+from __future__ import annotations
+
 import os
 import sqlite3
 import subprocess
@@ -16,8 +18,7 @@ BURST = 384 * MIB
 def dump(path: Path, data: bytes | memoryview, call: int = MIB) -> None:
     view = memoryview(data)
     with open(path, "wb", buffering=0) as file:
-        for at in range(0, len(view), call):
-            file.write(view[at : at + call])
+        file.writelines(view[at : at + call] for at in range(0, len(view), call))
 
 
 def bursts(rig: Rig) -> None:
@@ -39,7 +40,9 @@ def bursts(rig: Rig) -> None:
     rounds = turns(kinds, measure)
 
     def row(kind: str) -> list[str]:
-        large, small, quick, rest, ratio = map(median, zip(*(one[kind] for one in rounds), strict=True))
+        large, small, quick, rest, ratio = map(
+            median, zip(*(one[kind] for one in rounds), strict=True)
+        )
         speeds = [
             f"{BURST / seconds / 1e6:,.0f} ({times(rounds, kind, 'ext4', at)})"
             for at, seconds in enumerate([large, small])
@@ -48,7 +51,14 @@ def bursts(rig: Rig) -> None:
 
     table(
         "384 MiB, then close: MB/s (times as long as ext4)",
-        ["", "1 MiB calls", "8 KiB calls", "ratio at close", "seconds until all is stored", "ratio then"],
+        [
+            "",
+            "1 MiB calls",
+            "8 KiB calls",
+            "ratio at close",
+            "seconds until all is stored",
+            "ratio then",
+        ],
         [row(kind) for kind in kinds],
     )
 
@@ -68,7 +78,9 @@ def small_work(rig: Rig) -> None:
                 with open(path / "log", "ab") as log:
                     log.write(b"%d 0.123456 0.654321\n" % step)
 
-        (path / "log").write_bytes(b"".join(b"%d 0.%06d\n" % (n, n * 7919 % 10**6) for n in range(70_000)))
+        (path / "log").write_bytes(
+            b"".join(b"%d 0.%06d\n" % (n, n * 7919 % 10**6) for n in range(70_000))
+        )
         return timed(append)
 
     def commits(path: Path) -> float:
