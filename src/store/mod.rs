@@ -40,6 +40,7 @@ pub use cache::{Cache, FileCache};
 pub use container::{Container, Encoder, Form, SMALL, TINY, YOUNG, logical_size};
 pub use disk::{Access, Disk, Flush, Seek};
 pub use file_disk::{FIRST_RESERVED_LOCK, FileDisk, Keeper};
+#[cfg(feature = "internals")]
 pub use header::FORMAT_VERSION;
 pub use index::{Entry, Wanted};
 pub use plan::Plan;
@@ -49,7 +50,7 @@ pub use record::{Basis, Piece};
 pub use remote::ClientCache;
 pub use reserve::Reserve;
 pub use stored::{Move, Stored};
-pub use view::{Base, View};
+pub use view::View;
 
 use crate::error::{Error, Result};
 

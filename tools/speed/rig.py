@@ -119,13 +119,11 @@ class Rig:
     data: bytes
 
     def unrepeated(self, size: int) -> memoryview:
-        """The data over and over. Floatfs would store exact repeats once, so in each copy every
-        fourth byte has other bits flipped."""
+        """The data over and over. floatfs would find the repeats, so in each copy every byte has
+        other low bits flipped."""
         copies = bytearray()
         for copy in range(-(-size // len(self.data))):
-            part = bytearray(self.data)
-            part[::4] = part[::4].translate(bytes(byte ^ copy % 256 for byte in range(256)))
-            copies += part
+            copies += self.data.translate(bytes(byte ^ copy % 256 for byte in range(256)))
         return memoryview(copies)[:size]
 
     @contextmanager

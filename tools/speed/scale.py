@@ -50,7 +50,7 @@ def large_files(rig: Rig) -> None:
         return timed(append)
 
     rows = []
-    for kind, size in product(("ext4", "fast"), (1, 10)):
+    for kind, size in product(("ext4", "fast"), (1, 4)):
         with rig.place(kind) as place:
             writing = timed(write, place.path / "a", rig.data, size * GB)
             place.remount()
@@ -102,9 +102,9 @@ def memory(rig: Rig) -> None:
         mixed = b"".join(
             rig.data[at : at + MIB] + b"\1" * 7 * MIB for at in range(0, len(rig.data) - MIB, MIB)
         )
-        write(place.path / "a", mixed, 50 * GB)
+        write(place.path / "a", mixed, 10 * GB)
         read(place.path / "a")
-        rows.append(report("one file of 50 GB", place))
+        rows.append(report("one file of 10 GB", place))
         pid = place.status()["pid"]
         while place.status()["backlog"]["files"]:
             time.sleep(1)

@@ -9,7 +9,7 @@ from statistics import median, quantiles
 
 from .rig import MIB, ROUNDS, SCRIPTS, Place, Rig, drop_caches, read, run, table, timed, write
 
-SIZE = 768 * MIB
+SIZE = 384 * MIB
 COPY_RANGE = """
 import os, sys
 with open(sys.argv[1]) as source, open(sys.argv[2], "w") as target:
@@ -30,7 +30,7 @@ class Rates:
 
 
 def rates(rig: Rig, kind: str) -> Rates:
-    size = SIZE // 4 if kind == "max" else SIZE
+    size = SIZE // 8 if kind == "max" else SIZE
     data = rig.unrepeated(size)
     with rig.place(kind) as place:
         small = timed(write, place.path / "a", data, size, 4096)
@@ -75,7 +75,7 @@ def lammps(rig: Rig) -> None:
     def simulate(kind: str) -> tuple[float, float]:
         """The run's seconds, and those divided by the seconds that it spent on forces."""
         with rig.place(kind) as place:
-            variables = f"-var out {place.path} -var cells 20 -var steps 500 -log none"
+            variables = f"-var out {place.path} -var cells 20 -var steps 200 -log none"
             start = time.perf_counter()
             screen = run("lmp", "-in", SCRIPTS / "melt.lmp", *variables.split())
             seconds = time.perf_counter() - start
@@ -86,7 +86,7 @@ def lammps(rig: Rig) -> None:
     # Many short runs, in an order that turns, since the machine's speed drifts.
     rounds = [
         {kind: simulate(kind) for kind in kinds[turn % 3 :] + kinds[: turn % 3]}
-        for turn in range(3 * ROUNDS)
+        for turn in range(2 * ROUNDS)
     ]
 
     def cell(kind: str, measure: int) -> str:
@@ -130,7 +130,7 @@ def copy(rig: Rig) -> None:
 
 
 def workers(rig: Rig) -> None:
-    data = rig.unrepeated(SIZE // 8)
+    data = rig.unrepeated(SIZE // 16)
 
     def rate(count: int) -> float:
         with rig.place(f"max,workers={count}") as place:
