@@ -25,8 +25,10 @@ enum Calls {
     /// It takes any bytes, and its body says what was found in them.
     Bytes(Encode<()>, fn(&[u8], &mut [u8]) -> Result<(), DecodeError>, Findings),
     /// It takes whole elements of at least so many bytes, whose kind is stored for it.
-    Array(u8, Encode<Elem>, fn(&[u8], Elem, &mut [u8]) -> Result<(), DecodeError>),
+    Array(u8, Encode<Elem>, DecodeArray),
 }
+
+type DecodeArray = fn(&[u8], Elem, &mut [u8]) -> Result<(), DecodeError>;
 
 /// Defines `Codec` from a line for each.
 macro_rules! codecs {

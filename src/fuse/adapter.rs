@@ -318,7 +318,7 @@ impl Filesystem for Adapter {
     fn readdirplus(&self, _: &Request, ino: INodeNo, fh: FileHandle, at: u64, mut reply: ReplyDirectoryPlus) {
         let listed = self.call("readdirplus", |fs| fs.readdir_plus((node(ino), handle(fh)), at, |entry, attr| {
             let ttl = attr.map_or(Duration::ZERO, |attr| self.name_ttl(attr));
-            let attr = attr.map_or_else(|| convert::stand_in(&entry), convert::attr);
+            let attr = attr.map_or_else(|| convert::stand_in(entry), convert::attr);
             let full = reply.add(attr.ino, entry.next, &entry.name, &ttl, &attr, Generation(0));
             if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         }));

@@ -39,7 +39,7 @@ pub use backing::Backing;
 pub use cache::{Cache, FileCache};
 pub use container::{Container, Encoder, Form, SMALL, TINY, YOUNG, logical_size};
 pub use disk::{Access, Disk, Flush, Seek};
-pub use file_disk::{FIRST_RESERVED_LOCK, FileDisk, Keeper};
+pub use file_disk::{FIRST_RESERVED_LOCK, FileDisk};
 #[cfg(feature = "internals")]
 pub use header::FORMAT_VERSION;
 pub use index::{Entry, Wanted};

@@ -3,13 +3,10 @@
 use std::ops::Range;
 
 use super::hash;
-use crate::codec::pages::{MAX_PAGES, MAX_SOURCES, Paged};
+use crate::codec::pages::{MAX_DEPTH, MAX_PAGES, MAX_SOURCES, Paged};
 use crate::codec::parts::cursor::Cursor;
 use crate::codec::parts::wire::{put_varint, put_word};
 use crate::codec::{DecodeError, MAX_CHUNK};
-
-/// The longest chain of pages that refer to each other.
-pub const MAX_DEPTH: u8 = 8;
 
 /// A distance is two varints, the second of this many bits.
 const NEAR_BITS: u32 = 22;

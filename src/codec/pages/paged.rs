@@ -12,6 +12,8 @@ use crate::codec::registry::Codec;
 pub const MAX_PAGES: usize = 256;
 /// The most sources of a page.
 pub const MAX_SOURCES: usize = 8;
+/// The longest chain of pages that refer to each other.
+pub const MAX_DEPTH: u8 = 8;
 /// About what the store spends on listing a page.
 const PAGE_ENTRY: usize = 14;
 

@@ -28,9 +28,6 @@ use super::wrapped::{self, Carry};
 use crate::codec::layout::Layout;
 use crate::codec::search::Search;
 
-/// The longest chain of pages that refer to each other.
-pub const MAX_DEPTH: u8 = 8;
-
 /// How many chunks early or late one may come, with nothing lost.
 const DISORDER: usize = 4;
 

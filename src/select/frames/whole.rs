@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::{Range, RangeInclusive};
 use std::rc::Rc;
 
-use super::{Finder, MAX_DEPTH, Past};
+use super::{Finder, Past};
 use crate::codec::DecodeError;
-use crate::codec::pages::{MAX_PAGES, Page, Paged, Shared};
+use crate::codec::pages::{MAX_DEPTH, MAX_PAGES, Page, Paged, Shared};
 use crate::select::{Compressor, FileMemory, Job, Pace, Settings, effort};
 
 /// The pages of a file, or of as much of it as has been compressed.

@@ -24,10 +24,10 @@ use super::index::{Entry, Index, NodeSink, Place, Wanted};
 use super::plan::Plan;
 use super::record::{Head, Piece};
 use super::space::Space;
-use super::table::MAX_DEPTH;
 use super::times::Times;
 use super::view::{self, Foreign, MAX_CHAIN, View};
 use super::{Access, ChunkNo, ChunkSize, Flush};
+use crate::codec::pages::MAX_DEPTH;
 use crate::error::{Error, Result};
 
 pub struct Stored {

@@ -51,8 +51,6 @@ pub struct Corrections {
     lists: [Vec<u8>; 3],
     /// How many there are, without those that missing earlier bytes may have caused.
     pub unexplained: usize,
-    /// How many candidates the matcher looked at.
-    pub steps: usize,
 }
 
 impl Inflated {
@@ -97,8 +95,7 @@ impl Inflated {
                 at += token.0;
             }
         }
-        let steps = matcher.steps;
-        (steps <= most_steps).then_some(Corrections { tuning, lists, unexplained, steps })
+        (matcher.steps <= most_steps).then_some(Corrections { tuning, lists, unexplained })
     }
 
     /// Appends the recipe of `blocks`, which were inflated from `bytes`.
