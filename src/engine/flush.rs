@@ -87,8 +87,11 @@ impl File {
         queued.for_each(|dirty| ranges.extend(dirty.written()));
         state.grow_to = 0;
         state.unsealed.clear();
+        // Under the same lock, so that the file never looks whole.
+        state.lost.extend(ranges.into_iter().filter(|range| !range.is_empty()));
+        state.uncommitted = true;
         drop(state);
-        self.lose(error, ranges);
+        self.lose(error, []);
         if self.flush().is_err() {
             let mut container = self.container.lock();
             let mut state = self.state.lock();

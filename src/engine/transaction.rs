@@ -75,6 +75,7 @@ impl File {
     fn finish(&self, container: &mut Container, grow: bool, sync: Option<Flush>) -> Result<()> {
         let state = self.state.lock();
         let (grow_to, lost) = (state.grow_to, state.lost.iter().cloned().collect::<Vec<_>>());
+        let losses = state.losses.0;
         container.show_times(state.times);
         drop(state);
         if grow && grow_to > 0 {
@@ -89,6 +90,7 @@ impl File {
         if grow && !lost.is_empty() && container.lose(&lost, &self.encoder()).is_ok() {
             let mut state = self.state.lock();
             lost.into_iter().for_each(|range| state.lost.remove(range));
+            state.view = container.as_stored().map(|stored| stored.view().clone());
         }
         // Other nodes must find the header on the server once the lock is free.
         let durably =
@@ -100,7 +102,9 @@ impl File {
             container.sync(what)?;
         }
         let mut state = self.state.lock();
-        state.uncommitted = !state.is_clean();
+        // Without another commit, a range that was lost would read as a hole.
+        let has_untold_loss = !state.lost.is_empty() && (!grow || state.losses.0 != losses);
+        state.uncommitted = !state.is_clean() || has_untold_loss;
         let times = state.times;
         drop(state);
         let stage = if self.is_shared() { Stage::Paused } else { Stage::Committed };
