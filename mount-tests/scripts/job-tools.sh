@@ -24,6 +24,7 @@ has_ended() { [ -z "$(processes_of "$1")" ]; }
 start_job() { JOB=$1 setsid env --default-signal "${@:2}" & }
 
 # Usage: signal_job NAME SIGNAL. As a scheduler does: each process, one after another.
+# shellcheck disable=SC2016
 signal_job() { processes_of "$1" | xargs -r bash -c 'kill -s "$0" "$@" || true' "$2" 2> /dev/null; }
 
 export -f await not is_mounted
