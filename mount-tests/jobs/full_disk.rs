@@ -98,6 +98,23 @@ fn what_was_accepted_is_kept_when_another_program_fills_the_disk() {
 }
 
 #[test]
+fn a_short_write_that_completes_a_chunk_is_refused_or_kept() {
+    let (data, early) = (noise(4 * MIB, 1), 3 * MIB - 12_288);
+    let sandbox = Sandbox::new();
+    sandbox.use_small_disk("24M");
+    for free_kib in [650, 800, 950, 1700] {
+        sandbox.mount("");
+        sandbox.write("mnt/a", &data[..early]);
+        sandbox.remount("");
+        sandbox.sh(&format!("{FILL}; truncate -s -{free_kib}K store/filler; sync -f store"));
+        let written = sandbox.open("mnt/a").write_at(&data[early..][..65_536], early as u64);
+        sandbox.unmount();
+        sandbox.sh("rm store/filler; floatfs cat store/a > plain/a");
+        sandbox.assert_holds("plain/a", &data[..early + written.unwrap_or(0)]);
+    }
+}
+
+#[test]
 fn small_files_are_refused_or_kept() {
     let data = noise(200_000, 1);
     on_small_disks(|sandbox| {

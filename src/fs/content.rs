@@ -60,7 +60,7 @@ impl Fs {
         let from_cache = origin == Origin::Cache;
         let running = if from_cache { Ok(()) } else { self.check_running() };
         let written =
-            running.and_then(|()| self.admit_bytes(len, from_cache)).and_then(|_promise| {
+            running.and_then(|()| self.admit_bytes(offset, len, from_cache)).and_then(|_promise| {
                 self.in_turn(node, origin == Origin::Append, |end_moves| {
                     // With its writeback cache on, the kernel keeps the time and sends it at close.
                     if !from_cache || self.is_shared() {
@@ -126,7 +126,7 @@ impl Fs {
         while done < len {
             let step = COPY_STEP.min(len - done);
             let likely = step.min(source.file.size()?.saturating_sub(from.1 + done));
-            let copied = self.admit_bytes(likely, false).and_then(|_promise| {
+            let copied = self.admit_bytes(to.1 + done, likely, false).and_then(|_promise| {
                 self.in_turn(node, false, |_| {
                     target.touch();
                     target.copy_from(&source.file, from.1 + done, to.1 + done, step)

@@ -227,8 +227,11 @@ impl Fs {
 
     /// For bytes that are about to be written. Those `from_cache` have been accepted already, and
     /// may use what was held for them.
-    pub(super) fn admit_bytes(&self, len: u64, from_cache: bool) -> Result<Promise<'_>> {
+    pub(super) fn admit_bytes(&self, at: u64, len: u64, from_cache: bool) -> Result<Promise<'_>> {
         let room = &self.room;
+        // A few bytes may have their whole chunk written anew.
+        let chunk = self.engine.config().chunk_size.bytes() as u64;
+        let len = (at % chunk + len).next_multiple_of(chunk);
         room.promised.fetch_add(len, Relaxed);
         let promise = Promise(room, len);
         let is_covered = self.hold_room(room.for_kernel()).is_ok();
