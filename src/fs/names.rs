@@ -247,8 +247,13 @@ impl Fs {
         let ((from_parent, from_dir), (to_parent, to_dir)) =
             (self.locate_id(from.0)?, self.locate_id(to.0)?);
         let (moved, replaced) = (self.pin(&from_dir, from.1), self.pin(&to_dir, to.1));
-        if let Some(moved) = moved.as_ref().filter(|_| stat_at(&to_dir, to.1).is_ok()) {
-            self.secure(&moved.node)?;
+        if stat_at(&to_dir, to.1).is_ok() {
+            // Not by `moved`: a file that has just lost bytes has no node until it is looked up again.
+            let node = self.nodes.remember(Identity::of(&stat_at(&from_dir, from.1)?));
+            node.add_name(&from_parent, from.1);
+            let secured = self.secure(&node);
+            self.forget(node.id, 1);
+            secured?;
         }
         if flags.is_empty() {
             self.removing(&to_dir, to.1, || {
