@@ -247,7 +247,11 @@ pub fn compress(core: &Core, edits: &mut [(&File, &mut Edit)], pace: Pace) {
     for (file, edit) in &*edits {
         for run in &edit.runs {
             let memory = (!is_zero(run)).then(|| file.memory(pace).lock().clone());
-            work.push((run, edit.echoes.as_ref(), memory, Paged::default()));
+            // The quick path saves little, and growing would copy its output again.
+            let room =
+                if pace == Pace::Quick && memory.is_some() { run.len() + run.len() / 8 } else { 0 };
+            let paged = Paged { bodies: Vec::with_capacity(room), ..Paged::default() };
+            work.push((run, edit.echoes.as_ref(), memory, paged));
         }
     }
     let jobs = work.iter_mut().filter_map(|(run, echoes, memory, out)| {
