@@ -1,22 +1,20 @@
 //! An open file, and the calls that change it.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
-use rangemap::RangeSet;
 
 use super::dirty::Dirty;
-use super::slot::Slot;
+use super::state::State;
 use super::stats::{self, Trouble};
 use super::{Core, Engine};
 use crate::error::{Errno, Error, Result};
 use crate::select::{FileMemory, Pace};
-use crate::store::times::{Note, Stage, Times};
-use crate::store::{Access, ChunkNo, ChunkSize, Container, Disk, MAX_FILE_SIZE, SMALL, Seek, View};
+use crate::store::times::{Stage, Times};
+use crate::store::{Access, Container, Disk, MAX_FILE_SIZE, SMALL, Seek};
 
 pub struct File {
     pub(super) core: Arc<Core>,
@@ -37,105 +35,17 @@ pub struct File {
     pub(super) name: Mutex<PathBuf>,
 }
 
-pub(super) struct State {
-    /// The size that programs see.
-    pub size: Result<u64>,
-    /// The span of dirty chunks. It follows the stored file's chunk size whenever none is dirty.
-    pub unit: ChunkSize,
-    /// `None` for a plain file.
-    pub view: Option<View>,
-    /// The size up to which it stays plain: with time to spare, and in a hurry.
-    pub plain_limits: [u64; 2],
-    /// The logical bytes that wait to be compressed well, and how many of them a conversion has.
-    pub backlog: u64,
-    pub converted: u64,
-    pub unsealed: BTreeMap<ChunkNo, Dirty>,
-    pub queue: VecDeque<Slot>,
-    /// The end of what is stored or in the queue.
-    pub sealed_end: u64,
-    /// The ticket of the queue's first slot. Tickets count up.
-    pub front: u64,
-    /// A larger size that the next commit must record.
-    pub grow_to: u64,
-    /// Whether a thread is storing from the queue.
-    pub storing: bool,
-    /// Why the queue's first slot could not be stored. Its bytes are kept for another try.
-    pub stalled: Option<Error>,
-    /// How often accepted bytes were lost, and the last cause.
-    pub losses: (u64, Option<Error>),
-    /// Lost ranges that the backing file does not know of yet.
-    pub lost: RangeSet<u64>,
-    /// The times to show until the next commit, which gives them to the backing file.
-    pub times: Option<Times>,
-    /// The one in the header.
-    note: Option<Note>,
-    /// Whether a program's change awaits a commit, and when the last one came.
-    pub uncommitted: bool,
-    pub changed_at: Option<Instant>,
-    /// Whether no program has changed it since its last writer left.
-    pub closed: bool,
-    /// Whether the flusher has it, and whether that has had to leave it to its next writer.
-    pub watched: bool,
-    pub in_other_hands: bool,
-    /// Whether the flusher counts it among the closed files of its next round.
-    pub lingers: bool,
-    /// Threads that wait for the queue to empty.
-    pub draining: usize,
-}
-
-impl State {
-    /// Everything unstored that may lie in `range`, oldest first.
-    pub fn dirty_in(&self, range: Range<u64>) -> impl Iterator<Item = &Dirty> {
-        let chunks = self.unit.chunk_at(range.start)..=self.unit.chunk_at(range.end);
-        self.sealed().chain(self.unsealed.range(chunks).map(|(_, dirty)| dirty))
-    }
-
-    fn sealed(&self) -> impl Iterator<Item = &Dirty> {
-        self.queue.iter().filter_map(|slot| slot.dirty.as_deref())
-    }
-
-    pub fn is_clean(&self) -> bool {
-        self.unsealed.is_empty() && self.queue.is_empty() && self.grow_to == 0
-    }
-}
-
 impl Engine {
     /// `id` must differ between files that exist at the same time.
     pub fn open(&self, disk: Arc<dyn Disk>, id: u64, name: PathBuf) -> Arc<File> {
         let container = Container::open(disk.clone(), self.core.cache.for_file(id));
-        let state = State {
-            size: Ok(0),
-            unit: self.core.config.chunk_size,
-            view: None,
-            plain_limits: [0; 2],
-            backlog: 0,
-            converted: 0,
-            unsealed: BTreeMap::new(),
-            queue: VecDeque::new(),
-            sealed_end: 0,
-            front: 0,
-            grow_to: 0,
-            storing: false,
-            stalled: None,
-            losses: (0, None),
-            lost: RangeSet::new(),
-            times: None,
-            note: None,
-            uncommitted: false,
-            changed_at: None,
-            closed: true,
-            watched: false,
-            in_other_hands: false,
-            lingers: false,
-            draining: 0,
-        };
         let file = Arc::new(File {
             core: self.core.clone(),
             id,
             disk,
             container: Mutex::new(container),
             committing: Mutex::new(()),
-            state: Mutex::new(state),
+            state: Mutex::new(State::new(self.core.config.chunk_size)),
             progress: Condvar::new(),
             memories: Default::default(),
             name: Mutex::new(name),

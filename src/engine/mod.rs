@@ -23,6 +23,7 @@ mod leisure;
 mod read;
 mod redo;
 mod slot;
+mod state;
 mod stats;
 mod tend;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! The two ways to change a container: for a program, and behind its back.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::File;
@@ -74,7 +75,12 @@ impl File {
 
     fn finish(&self, container: &mut Container, grow: bool, sync: Option<Flush>) -> Result<()> {
         let state = self.state.lock();
-        let (grow_to, lost) = (state.grow_to, state.lost.iter().cloned().collect::<Vec<_>>());
+        // Older bytes that are still on their way would pass for the lost ones, and mend the range.
+        let is_final = |lost: &Range<u64>| {
+            state.dirty_in(lost.clone()).all(|it| it.runs(lost.clone()).next().is_none())
+        };
+        let (grow_to, lost) =
+            (state.grow_to, state.lost.iter().cloned().filter(is_final).collect::<Vec<_>>());
         let losses = state.losses.0;
         container.show_times(state.times);
         drop(state);

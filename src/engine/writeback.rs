@@ -13,8 +13,8 @@ use parking_lot::MutexGuard;
 use super::File;
 use super::dirty::Dirty;
 use super::edit::{self, Edit};
-use super::file::State;
 use super::slot::{Slot, Stage};
+use super::state::State;
 use super::workers::{self, Full, Quick};
 use crate::error::{Error, Result, contain};
 use crate::select::Pace;
@@ -237,27 +237,5 @@ impl File {
         };
         state.draining -= 1;
         result
-    }
-}
-
-impl State {
-    fn next_in_line(&self) -> Option<ChunkNo> {
-        let chunk = self.unit.chunk_at(self.sealed_end);
-        self.unsealed.get(&chunk)?.is_full_from(self.sealed_end).then_some(chunk)
-    }
-
-    /// Moves a chunk to the queue. Later writes to it start a new dirty chunk.
-    fn seal(&mut self, chunk: ChunkNo) {
-        if let Some(dirty) = self.unsealed.remove(&chunk) {
-            dirty.charge.mark_sealed();
-            self.sealed_end = self.sealed_end.max(dirty.end());
-            self.queue.push_back(Slot { dirty: Some(Arc::new(dirty)), stage: Stage::Sealed });
-        }
-    }
-
-    fn seal_all(&mut self) {
-        while let Some(&chunk) = self.unsealed.keys().next() {
-            self.seal(chunk);
-        }
     }
 }
