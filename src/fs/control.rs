@@ -132,7 +132,9 @@ impl Fs {
     pub fn sync_all(&self) -> Result<()> {
         let flushed = self.flush_all();
         self.engine.settle();
-        flushed.and(rustix::fs::syncfs(&self.root).map_err(Into::into))
+        // The first call also tells of any other file's failure, such as the reserve's at a quota.
+        let sync = || rustix::fs::syncfs(&self.root);
+        flushed.and(sync().or_else(|_| sync()).map_err(Into::into))
     }
 
     pub(super) fn control(&self, caller: Caller, query: Query) -> Result<Vec<u8>> {
