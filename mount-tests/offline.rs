@@ -192,7 +192,7 @@ fn analyze_samples_a_terabyte_and_changes_nothing() {
 
 #[test]
 #[ignore = "needs FLOATFS_CORPUS"]
-fn analyze_is_within_five_percent_on_the_corpus() {
+fn slowly_analyze_is_within_five_percent_on_the_corpus() {
     let (sandbox, corpus) = (Sandbox::new(), quoted(corpus()));
     // The default budget covers all of the corpus; the small one makes it sample.
     let reports = ["", "--sample 64M"]

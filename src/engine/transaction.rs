@@ -76,11 +76,11 @@ impl File {
     fn finish(&self, container: &mut Container, grow: bool, sync: Option<Flush>) -> Result<()> {
         let state = self.state.lock();
         // Older bytes that are still on their way would pass for the lost ones, and mend the range.
-        let is_final = |lost: &Range<u64>| {
+        let is_final = |&lost: &&Range<u64>| {
             state.dirty_in(lost.clone()).all(|it| it.runs(lost.clone()).next().is_none())
         };
         let (grow_to, lost) =
-            (state.grow_to, state.lost.iter().cloned().filter(is_final).collect::<Vec<_>>());
+            (state.grow_to, state.lost.iter().filter(is_final).cloned().collect::<Vec<_>>());
         let losses = state.losses.0;
         container.show_times(state.times);
         drop(state);

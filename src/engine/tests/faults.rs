@@ -148,16 +148,12 @@ fn a_disk_that_stays_full_leaves_a_prefix_and_a_lost_range_until_it_is_truncated
 
 #[test]
 fn a_young_file_with_no_room_for_its_conversion_grows_plain() {
-    let (engine, disk) =
-        (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(Vec::new()));
-    let (file, data) = (open(&engine, &disk), content(8 * CHUNK, &mut fastrand::Rng::with_seed(1)));
-    engine.allow_rushing(true);
-    for (number, part) in data.chunks(CHUNK / 2).enumerate() {
-        if number == 12 {
-            engine.allow_rushing(false);
-            disk.0.lock().capacity = Some(data.len() as u64);
-        }
-        file.write((number * CHUNK / 2) as u64, part).and(file.flush()).unwrap();
-    }
+    let engine = Engine::start(config(Access::Exclusive)).unwrap();
+    let data = content(8 * CHUNK, &mut fastrand::Rng::with_seed(1));
+    let disk = SimDisk::holding(data[..6 * CHUNK].into());
+    disk.0.lock().capacity = Some(data.len() as u64);
+    let file = open(&engine, &disk);
+    file.make_young();
+    file.write(6 * CHUNK as u64, &data[6 * CHUNK..]).and(file.close()).unwrap();
     assert!(disk.bytes() == data);
 }

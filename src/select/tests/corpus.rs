@@ -82,7 +82,7 @@ fn default_is_smaller_than_pcodec() {
 
 #[test]
 #[ignore = "needs FLOATFS_CORPUS"]
-fn max_is_smaller_than_the_best_of_all_peers() {
+fn slowly_max_is_smaller_than_the_best_of_all_peers() {
     assert_lead(
         Effort::Max,
         &["zstd3", "xz6", "shuffle_gzip", "blosc2", "pco", "btrfs_zstd3"],
@@ -92,7 +92,7 @@ fn max_is_smaller_than_the_best_of_all_peers() {
 
 #[test]
 #[ignore = "needs FLOATFS_CORPUS"]
-fn the_selector_is_within_two_percent_of_trying_every_codec() {
+fn slowly_the_selector_is_within_two_percent_of_trying_every_codec() {
     for effort in [Effort::Fast, Effort::Default] {
         let mut regrets = Vec::new();
         for row in table("PEERS.tsv") {
