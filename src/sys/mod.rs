@@ -178,6 +178,7 @@ pub fn syslog(level: log::Level, message: &str) {
 /// page faults cost more than a fast codec.
 ///
 /// Each arena keeps as much as its threads once needed, so there are few: one for every four `workers`.
+#[cfg_attr(not(target_env = "gnu"), expect(unused_variables))]
 pub fn tune_allocator(workers: usize) {
     #[cfg(target_env = "gnu")]
     // SAFETY: takes integers only.

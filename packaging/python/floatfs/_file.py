@@ -86,6 +86,8 @@ class File(io.BufferedIOBase):
         return self._buffered.tell()
 
     def read(self, size: int | None = -1) -> bytes:
+        if self.closed:
+            raise ValueError("read of closed file")
         # One allocation of the right size, however much is asked for.
         if size is None or size < 0 or size > 1 << 20:
             position = self.tell()

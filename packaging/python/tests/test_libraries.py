@@ -33,8 +33,11 @@ def test_pandas_and_dask_read_tables(tmp_path, field, pack):
         assert np.array_equal(found, table)
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
-@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+# xarray cannot unpickle what its scipy engine makes of a file object in another process.
+@pytest.mark.parametrize(
+    ("engine", "scheduler"),
+    [("h5netcdf", "threads"), ("h5netcdf", "processes"), ("scipy", "threads")],
+)
 def test_xarray_and_dask_read_netcdf(tmp_path, field, pack, engine, scheduler):
     data = xr.Dataset({"field": (("t", "y", "x"), field)}, {"t": np.arange(60.0)})
     data.isel(t=slice(30)).to_netcdf(tmp_path / "0.nc", engine=engine)
