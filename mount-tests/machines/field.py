@@ -6,5 +6,7 @@ import random
 import sys
 
 noise = random.Random(1)
-values = (math.sin(at / 300) * math.cos(at / 70_001) + noise.gauss(0, 1e-3) for at in range(750_000))
+values = (
+    math.sin(at / 300) * math.cos(at / 70_001) + noise.gauss(0, 1e-3) for at in range(750_000)
+)
 sys.stdout.buffer.write(array.array("d", array.array("f", values)))

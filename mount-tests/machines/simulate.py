@@ -26,7 +26,9 @@ def save(name, event):
 
 signal.pthread_sigmask(signal.SIG_BLOCK, signals)
 status = subprocess.check_output(["floatfs", "status", out, "--json"], text=True)
-Path(f"started.{job}.{rank}").write_text(next(it for it in status.split("\n") if "pid" in it) + "\n")
+Path(f"started.{job}.{rank}").write_text(
+    next(it for it in status.split("\n") if "pid" in it) + "\n"
+)
 while not Path(f"finish.{job}").exists():
     if got := signal.sigtimedwait(signals, 0.2):
         name = signal.Signals(got.si_signo).name
