@@ -26,7 +26,7 @@ fn opening_and_syncing_one_more_chunk_cost_the_same_at_any_size() {
         let file = open(&engine, &disk);
         file.write(chunks * CHUNK as u64, &[2; CHUNK]).unwrap();
         file.sync(Flush::All).unwrap();
-        assert!(bytes_written(&disk) < 8000);
+        assert!(bytes_written(&disk) < 6000);
         assert!(disk.0.lock().bytes_read < 9000);
     }
 }

@@ -99,7 +99,7 @@ fn carry_on(backing: Vec<u8>, mut model: Vec<u8>, random: &mut fastrand::Rng) {
 
 #[test]
 fn power_loss_keeps_what_fsync_acknowledged_and_invents_nothing() {
-    let states: usize = (0..64).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
+    let states: usize = (0..100).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
     println!("{states} crash states");
     assert!(states >= 10_000, "only {states} crash states");
 }
