@@ -243,6 +243,21 @@ impl Index {
         Ok(None)
     }
 
+    /// Calls `each` with the runs of chunks that are holes in a `later` version, and may not be here.
+    /// Parts that the two share are not read.
+    pub fn removed_in(&mut self, later: &mut Self, each: &mut dyn FnMut(Range<u64>)) -> Result<()> {
+        let mut places = vec![self.top()];
+        while let Some(place) = places.pop() {
+            match (self.get(place)?, later.get(place)?) {
+                (Entry::Hole, _) => {}
+                (_, Entry::Hole) => each(place.chunks()),
+                (old, new) if place.level == 0 || old.is_same(new) => {}
+                _ => places.extend((0..FANOUT).map(|slot| place.child(slot))),
+            }
+        }
+        Ok(())
+    }
+
     /// The nodes on the way to `place`, as they were last written.
     pub fn path(&mut self, mut place: Place) -> Result<Vec<Link>> {
         let mut links = Vec::new();

@@ -135,6 +135,7 @@ pub struct SimState {
     /// Writes that would make the file longer than this fail with ENOSPC.
     pub capacity: Option<u64>,
     pub cannot_punch: bool,
+    pub cannot_sync: bool,
     pub written_at: Option<SystemTime>,
     pub strays: Vec<Vec<u8>>,
 }
@@ -166,6 +167,7 @@ impl SimDisk {
                 return Err(Errno::NOSPC.into());
             }
             Change::Punch(_) if state.cannot_punch => return Err(Errno::OPNOTSUPP.into()),
+            Change::Sync if state.cannot_sync => return Err(Errno::IO.into()),
             _ => change.apply(&mut state.bytes),
         }
         state.log.push(change);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::workload::{Step, check_survivor, first_content};
+use super::workload::{Step, check_survivor, first_content, seeds};
 use super::{CHUNK, config, content, decode, open, read_all, seeded_engine};
 use crate::engine::{Engine, File};
 use crate::error::{Errno, Error, Result};
@@ -31,6 +31,7 @@ fn run_failing(seed: u64, failing: Range<u64>) -> (u64, bool) {
     let mut file = open(&engine, &disk);
     let mut versions = vec![first.clone()];
     let (mut closed, mut synced, mut told) = (0, 0, false);
+    let mut steps = Vec::new();
     for number in 1..=16 {
         let mut version = versions.last().unwrap().clone();
         let step =
@@ -38,6 +39,7 @@ fn run_failing(seed: u64, failing: Range<u64>) -> (u64, bool) {
         step.model(&mut version);
         versions.push(version);
         told = step.run(&engine, &mut file, || open(&engine, &disk)).is_err();
+        steps.push(format!("{step:?} until call {}", disk.0.lock().calls));
         match step {
             _ if told => break,
             Step::Sync => (closed, synced) = (number, number),
@@ -47,7 +49,8 @@ fn run_failing(seed: u64, failing: Range<u64>) -> (u64, bool) {
     }
     told |= file.close().and(file.check_losses(0)).is_err();
 
-    let context = format!("seed {seed}, calls {failing:?} failing, {:?}", disk.0.lock().log);
+    let context =
+        format!("seed {seed}, calls {failing:?} failing, {steps:?}, {:?}", disk.0.lock().log);
     let check = |backing, versions: &[Vec<u8>], when| {
         let (mut found, lost) =
             decode_but_lost(backing).unwrap_or_else(|error| panic!("{context}{when}: {error}"));
@@ -70,7 +73,7 @@ fn run_failing(seed: u64, failing: Range<u64>) -> (u64, bool) {
 #[test]
 fn eio_at_any_backing_call_is_reported_or_harmless() {
     let mut reported = 0;
-    for seed in 0..18 {
+    for seed in seeds(24) {
         let (calls, told) = run_failing(seed, 0..0);
         assert!(!told);
         for call in 0..calls {
@@ -79,6 +82,33 @@ fn eio_at_any_backing_call_is_reported_or_harmless() {
         }
     }
     assert!(reported > 500, "only {reported} failures reached the writer");
+}
+
+#[test]
+fn a_failed_sync_does_not_bring_back_what_an_earlier_daemon_removed() {
+    let removals = [
+        vec![Step::SetSize(CHUNK + 100)],
+        vec![Step::SetSize(CHUNK + 100), Step::Grow(3 * CHUNK)],
+        vec![Step::Punch(CHUNK..2 * CHUNK)],
+        vec![Step::Punch(CHUNK..2 * CHUNK), Step::Write(CHUNK + 5, vec![9; 5])],
+    ];
+    for steps in removals {
+        let engine = Engine::start(config(Access::Exclusive)).unwrap();
+        let disk = SimDisk::holding(Vec::new());
+        let (mut file, mut model) = (open(&engine, &disk), Vec::new());
+        let fill = Step::Write(0, content(3 * CHUNK, &mut fastrand::Rng::with_seed(1)));
+        for step in [&fill, &Step::Sync].into_iter().chain(&steps).chain([&Step::Reopen]) {
+            step.model(&mut model);
+            step.run(&engine, &mut file, || open(&engine, &disk)).unwrap();
+        }
+        disk.0.lock().cannot_sync = true;
+        assert!(file.sync(Flush::Data).is_err());
+
+        let (found, lost) = decode_but_lost(disk.bytes()).unwrap();
+        let mut kept = (0..found.len()).filter(|at| !lost.iter().any(|range| range.contains(at)));
+        assert_eq!(kept.find(|at| model.get(*at) != Some(&found[*at])), None, "{steps:?}");
+        assert!(lost.iter().all(|range| range.start >= CHUNK), "{steps:?}: {lost:?}");
+    }
 }
 
 /// An open file that has been given more than its disk holds, and those bytes.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::workload::{Step, first_content, stored_file};
+use super::workload::{Step, first_content, seeds, stored_file};
 use super::{CHUNK, config, content, decode, open, read_all, seeded_engine};
 use crate::engine::{Config, Cursor, Engine};
 use crate::store::sim::SimDisk;
@@ -14,7 +14,7 @@ fn threaded(access: Access) -> Config {
 
 #[test]
 fn random_calls_match_the_model() {
-    for seed in 0..40 {
+    for seed in seeds(40) {
         let mut random = fastrand::Rng::with_seed(seed);
         let engine = seeded_engine(seed, 4, threaded);
         let mut model = first_content(&mut random);
@@ -130,7 +130,7 @@ fn mounts_with_different_chunk_sizes_write_one_file_at_once() {
 /// remembers an older size and index. Meanwhile both work off their backlogs.
 #[test]
 fn two_mounts_that_take_turns_at_every_kind_of_call_match_the_model() {
-    for seed in 0..12 {
+    for seed in seeds(12) {
         let mut random = fastrand::Rng::with_seed(seed);
         let paths = [0, 1].map(|_| tempfile::NamedTempFile::new_in("/dev/shm").unwrap());
         let engines = [0, 1].map(|mount| seeded_engine(seed / (1 + mount), 1, threaded));

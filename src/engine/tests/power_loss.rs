@@ -1,6 +1,6 @@
 //! Cuts the power, and kills the process, after every write and sync of seeded workloads.
 
-use super::workload::{Step, check_survivor, first_content};
+use super::workload::{Step, check_survivor, first_content, seeds};
 use super::{CHUNK, config, decode, open, read_all, seeded_engine};
 use crate::engine::Engine;
 use crate::store::Access;
@@ -99,14 +99,15 @@ fn carry_on(backing: Vec<u8>, mut model: Vec<u8>, random: &mut fastrand::Rng) {
 
 #[test]
 fn power_loss_keeps_what_fsync_acknowledged_and_invents_nothing() {
-    let states: usize = (0..100).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
+    let states: usize =
+        seeds(100).map(|seed| run(seed).cut_power(seed, |_, _| false).unwrap()).sum();
     println!("{states} crash states");
     assert!(states >= 10_000, "only {states} crash states");
 }
 
 #[test]
 fn a_killed_process_keeps_what_close_acknowledged() {
-    for seed in 100..140 {
+    for seed in seeds(40).map(|seed| seed + 100) {
         let run = run(seed);
         let mut backing = run.first.clone();
         for (at, change) in run.log.iter().enumerate() {

@@ -24,6 +24,27 @@ pub enum Step {
     Tend,
 }
 
+impl std::fmt::Debug for Step {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Write(at, bytes) => write!(f, "write {at}+{}", bytes.len()),
+            Self::SetSize(size) => write!(f, "size {size}"),
+            Self::Grow(size) => write!(f, "grow {size}"),
+            Self::Punch(range) => write!(f, "punch {range:?}"),
+            Self::Flush => write!(f, "flush"),
+            Self::Sync => write!(f, "sync"),
+            Self::Reopen => write!(f, "reopen"),
+            Self::Settle => write!(f, "settle"),
+            Self::Tend => write!(f, "tend"),
+        }
+    }
+}
+
+/// How many seeds a test runs. `FLOATFS_SEEDS=N` multiplies that.
+pub fn seeds(usual: u64) -> Range<u64> {
+    0..usual * std::env::var("FLOATFS_SEEDS").map_or(1, |factor| factor.parse().unwrap())
+}
+
 /// The start of a stored file, which a user may write like any other bytes.
 pub fn stored_file() -> Vec<u8> {
     let (engine, disk) =

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use rangemap::RangeSet;
 
-use super::Stored;
+use super::{Stored, note_range};
 use crate::error::{Error, Result};
 use crate::store::body::{self, Link};
 use crate::store::header::Header;
@@ -36,8 +36,11 @@ impl Stored {
             // What a cache holds says nothing of the disk.
             let candidate =
                 Self::assemble(backing.clone(), Cache::new(0).for_file(0), header.clone());
-            match if trusted { Ok(RangeSet::new()) } else { candidate.check_added() } {
-                Ok(added) => touched = added,
+            match candidate.check_changes() {
+                Ok(changed) => touched = changed,
+                Err(_) if trusted => {
+                    note_range(&mut touched, 0..candidate.size.max(header.base.size))
+                }
                 Err(Error::Damaged(_)) => (header.next, stepped_back) = (None, true),
                 Err(error) => return Err(error),
             }
@@ -51,14 +54,23 @@ impl Stored {
         Ok(Self { stepped_back, unsynced: touched, ..Self::assemble(backing, cache, header) })
     }
 
-    /// Checks the nodes and records that are newer than the base, and gives the ranges that they hold.
-    fn check_added(&self) -> Result<RangeSet<u64>> {
-        let (base, mut added, mut from) = (self.header.base, RangeSet::new(), ChunkNo(0));
+    /// Checks the nodes and records that are newer than the base, and gives the ranges that
+    /// may read otherwise there.
+    fn check_changes(&self) -> Result<RangeSet<u64>> {
+        let (base, mut changed, mut from) = (self.header.base, RangeSet::new(), ChunkNo(0));
         let old = Self::assemble(
             self.backing().clone(),
             self.view.cache.clone(),
             Header { next: None, ..self.header.clone() },
         );
+        let in_base = |chunks: Range<u64>| {
+            let start = |chunk| self.chunk_size().start(ChunkNo(chunk));
+            start(chunks.start)..start(chunks.end).min(base.size)
+        };
+        note_range(&mut changed, self.size..base.size);
+        old.view.index.lock().removed_in(&mut self.view.index.lock(), &mut |chunks| {
+            note_range(&mut changed, in_base(chunks))
+        })?;
         while let Some((run, entry)) = self.view.next(from, Wanted::NewerThan(base.stamp))? {
             from = run.end;
             let mut next = entry.link();
@@ -70,11 +82,15 @@ impl Stored {
             while let Some(link) = next.filter(|link| (base.stamp + 1..newer).contains(&link.stamp))
             {
                 let record = Record::read(&self.view.body, link)?;
-                super::note_range(&mut added, record.read_piece(&self.view.body)?.range);
+                note_range(&mut changed, record.read_piece(&self.view.body)?.range);
                 (next, newer) = (record.head.below, link.stamp);
             }
+            // None of its old records is left, and the new ones may hold less.
+            if next.is_none() && old.view.entry(run.start)? != Entry::Hole {
+                note_range(&mut changed, in_base(run.start.0..run.end.0));
+            }
         }
-        Ok(added)
+        Ok(changed)
     }
 
     /// Whether the header says more than was there a moment ago, which a writer may explain.
