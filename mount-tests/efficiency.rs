@@ -155,14 +155,14 @@ fn a_tree_of_source_files_takes_no_more_space_than_plain() {
 #[test]
 fn a_write_makes_no_metadata_call_on_the_backing_filesystem() {
     let sandbox = Sandbox::new();
-    let trace = "strace -f -qq -e trace=%%stat,getxattr,fgetxattr,lgetxattr -o calls";
+    let trace = "strace -f -qq -y -e trace=%%stat,getxattr,fgetxattr,lgetxattr -o calls";
     sandbox.write("plain/a", floats(4 * MIB, 1));
     sandbox.sh(&format!(
         "{trace} floatfs run --now store mnt -o shared -- dd if=plain/a of=mnt/a bs=2k"
     ));
-    let calls = sandbox.sh("wc -l < calls").trim().parse::<usize>().unwrap();
-    // Commits and the daemon's watch on its job make some, more of them on a slow machine.
-    assert!(calls < 1000, "{calls} calls for 2,048 writes");
+    let calls = sandbox.sh("grep -cE '/store|/proc/self/fd/' calls").trim().parse().unwrap();
+    // Commits make some.
+    assert!((1..150).contains::<usize>(&calls), "{calls} calls for 2,048 writes");
 }
 
 #[test]

@@ -67,7 +67,6 @@ fn convert(young: &[Arc<File>], pacer: &mut Pacer<'_>) {
             saves
         };
         indexed.extend((file.step(index) == Ok(true)).then(|| file.clone()));
-        file.state.lock().converted *= u64::from(whole);
     }
     flusher.sync(&indexed);
     each(&indexed, &|_, container| container.finish_conversion());

@@ -196,7 +196,7 @@ impl Fs {
         }
         if change.atime.or(change.mtime).or(change.ctime.filter(|_| mode.is_none())).is_some() {
             let mtime = change.mtime.filter(|_| !will_commit || change.atime.is_some());
-            let set = || times::set(&fd, change.atime, mtime);
+            let set = || Ok(store::times::set(&fd_path(&fd), change.atime, mtime)?);
             self.changing((&node, &fd), change.mtime, change.ctime, set)?;
         }
         self.attr(&node, &stat(&fd)?)

@@ -3,43 +3,16 @@
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
-
 use super::locate::stat;
 use super::nodes::Node;
 use super::open::Fd;
 use super::{Fs, NodeId};
-use crate::error::{Errno, Result};
-use crate::store::times::{self, Note, Stage, Times};
+use crate::error::Result;
+use crate::store::times::{Note, Stage, Times};
 use crate::sys::fd_path;
 
 pub fn note_of(fd: &Fd) -> Option<Note> {
     Note::fetch(|name, value| rustix::fs::getxattr(fd_path(fd), name, value))
-}
-
-fn timespec(time: Option<SystemTime>) -> Timespec {
-    let Some(nanos) = time.map(times::nanos) else {
-        return Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_OMIT };
-    };
-    Timespec {
-        tv_sec: nanos.div_euclid(1_000_000_000) as i64,
-        tv_nsec: nanos.rem_euclid(1_000_000_000) as i64,
-    }
-}
-
-pub fn set(fd: &Fd, atime: Option<SystemTime>, mtime: Option<SystemTime>) -> Result<()> {
-    let set = |last_access, last_modification| {
-        let times = Timestamps { last_access, last_modification };
-        rustix::fs::utimensat(CWD, fd_path(fd), &times, AtFlags::empty())
-    };
-    match (atime.or(mtime).is_some()).then(|| set(timespec(atime), timespec(mtime))) {
-        // The kernel spells out "now" for a writer who is not the owner, and may set only that.
-        Some(Err(Errno::PERM)) => {
-            let now = Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
-            Ok(set(now, now)?)
-        }
-        other => Ok(other.unwrap_or(Ok(()))?),
-    }
 }
 
 impl Fs {

@@ -8,13 +8,12 @@
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{self, Receiver, Sender};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 
 use crate::fs::{Fs, NodeId};
-use crate::store::times::nanos;
+use crate::store::times;
 use crate::sys::descriptors;
 use crate::sys::mounts::Mount;
 
@@ -65,12 +64,12 @@ fn serve(fs: &Fs, mount: &Mount, requests: &Receiver<Request>) {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         if let Some((path, time)) = fs.take_untold_time(id) {
             // It fails if the file has been renamed or removed just now.
-            let _ = set(mount, &path, id, nanos(time));
+            let _ = set(mount, &path, id, time);
         }
     }
 }
 
-fn set(mount: &Mount, path: &Path, id: NodeId, nanos: i128) -> std::io::Result<()> {
+fn set(mount: &Mount, path: &Path, id: NodeId, time: SystemTime) -> std::io::Result<()> {
     let mut options = std::fs::File::options();
     let file = options
         .read(true)
@@ -81,20 +80,5 @@ fn set(mount: &Mount, path: &Path, id: NodeId, nanos: i128) -> std::io::Result<(
     if (found.ino(), &device) != (id.0, &mount.device) {
         return Ok(());
     }
-    let link = descriptors::own_link(&file);
-    let set = |last_access, last_modification| {
-        rustix::fs::utimensat(
-            CWD,
-            &link,
-            &Timestamps { last_access, last_modification },
-            AtFlags::empty(),
-        )
-    };
-    let [omit, now] = [UTIME_OMIT, UTIME_NOW].map(|tv_nsec| Timespec { tv_sec: 0, tv_nsec });
-    let time = Timespec {
-        tv_sec: nanos.div_euclid(1_000_000_000) as i64,
-        tv_nsec: nanos.rem_euclid(1_000_000_000) as i64,
-    };
-    // A writer who is not the owner may only set both times to the present.
-    Ok(set(omit, time).or_else(|_| set(now, now))?)
+    Ok(times::set(&descriptors::own_link(&file), None, Some(time))?)
 }

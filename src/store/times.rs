@@ -5,11 +5,15 @@
 
 use std::ffi::CStr;
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, Statx, StatxFlags, StatxTimestamp, XattrFlags};
+use rustix::fs::{
+    AtFlags, CWD, Statx, StatxFlags, StatxTimestamp, Timespec, Timestamps, XattrFlags,
+};
 
 use super::{hash, u64_at};
+use crate::error::Errno;
 use crate::sys::fd_path;
 
 /// Short, so that a note fits in the inode.
@@ -64,6 +68,32 @@ pub fn nanos(time: SystemTime) -> i128 {
 fn from_nanos(nanos: i64) -> SystemTime {
     let span = Duration::from_nanos(nanos.unsigned_abs());
     if nanos < 0 { SystemTime::UNIX_EPOCH - span } else { SystemTime::UNIX_EPOCH + span }
+}
+
+fn timespec(time: Option<SystemTime>) -> Timespec {
+    let Some(nanos) = time.map(nanos) else {
+        return Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_OMIT };
+    };
+    Timespec {
+        tv_sec: nanos.div_euclid(1_000_000_000) as i64,
+        tv_nsec: nanos.rem_euclid(1_000_000_000) as i64,
+    }
+}
+
+/// Sets those times of a file that are given.
+pub fn set(path: &Path, atime: Option<SystemTime>, mtime: Option<SystemTime>) -> Result<(), Errno> {
+    let set = |last_access, last_modification| {
+        let times = Timestamps { last_access, last_modification };
+        rustix::fs::utimensat(CWD, path, &times, AtFlags::empty())
+    };
+    match (atime.or(mtime).is_some()).then(|| set(timespec(atime), timespec(mtime))) {
+        // A writer who is not the owner may only set both to the present.
+        Some(Err(Errno::PERM)) => {
+            let now = Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
+            set(now, now)
+        }
+        other => other.unwrap_or(Ok(())),
+    }
 }
 
 /// Of what must stay as it is for a note to hold. Work changes the length and the mtime.
