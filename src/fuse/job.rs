@@ -12,6 +12,9 @@ pub struct Job {
     script: Process,
     /// Those who may still want the mount, since the last signal.
     waited_for: Vec<Process>,
+    /// The signal that the script was blocking, if that is the only reason to wait for it. A shell
+    /// does so for a moment whenever it starts a command.
+    blocked: Option<Signal>,
 }
 
 impl Job {
@@ -19,7 +22,7 @@ impl Job {
     pub fn of_this_process() -> Option<Self> {
         let this = Process::of(std::process::id())?;
         let script = Process::of(this.parent).filter(|parent| parent.group == this.group)?;
-        Some(Self { script, waited_for: Vec::new() })
+        Some(Self { script, waited_for: Vec::new(), blocked: None })
     }
 
     pub fn note(&mut self, Received { signal, sender }: Received) {
@@ -34,19 +37,28 @@ impl Job {
         members.retain(|member| {
             !waiting.iter().any(|it| it.is(member)) && self.may_want_mount(member, signal)
         });
+        let has_script = |list: &[Process]| list.iter().any(|it| it.is(&self.script));
+        if has_script(&members) {
+            let is_firm = has_script(&self.waited_for) && self.blocked.is_none()
+                || process::handles(self.script.pid, signal);
+            self.blocked = Some(signal).filter(|_| !is_firm);
+        }
         self.waited_for.extend(members);
     }
 
     fn may_want_mount(&self, member: &Process, signal: Signal) -> bool {
         // A script that the signal would end has either not been sent it, or is ending.
         if member.is(&self.script) {
-            return process::withstands(member.pid, signal);
+            return process::handles(member.pid, signal) || process::blocks(member.pid, signal);
         }
         // Two daemons in the foreground must not wait for each other.
         process::name(member.pid) != process::name(std::process::id())
     }
 
     pub fn goes_on(&mut self) -> bool {
+        if self.blocked.take_if(|signal| !process::blocks(self.script.pid, *signal)).is_some() {
+            self.waited_for.retain(|member| !member.is(&self.script));
+        }
         if !self.waited_for.is_empty() {
             let all = Process::all();
             add_descendants(&mut self.waited_for, &all);

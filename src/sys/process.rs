@@ -30,10 +30,17 @@ pub fn is_signalled(thread: u32) -> bool {
     (mask("SigPnd") | mask("ShdPnd")) & !mask("SigBlk") != 0
 }
 
-/// Whether the process catches, blocks or ignores the signal.
-pub fn withstands(pid: u32, signal: Signal) -> bool {
-    let bit = 1 << (signal.as_raw() - 1);
-    ["SigCgt", "SigBlk", "SigIgn"].iter().any(|name| signal_set(pid, name) & bit != 0)
+fn has_signal(pid: u32, set: &str, signal: Signal) -> bool {
+    signal_set(pid, set) & 1 << (signal.as_raw() - 1) != 0
+}
+
+/// Whether the process catches or ignores the signal.
+pub fn handles(pid: u32, signal: Signal) -> bool {
+    has_signal(pid, "SigCgt", signal) || has_signal(pid, "SigIgn", signal)
+}
+
+pub fn blocks(pid: u32, signal: Signal) -> bool {
+    has_signal(pid, "SigBlk", signal)
 }
 
 /// A living process and its kin.
