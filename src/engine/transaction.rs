@@ -54,6 +54,10 @@ impl File {
         if shared {
             if let Err(error) = committed {
                 container.give_up(error);
+                // The thread that hears of it may be a worker, whose bytes have left the queue.
+                if changed.is_ok() {
+                    self.lose(error, []);
+                }
             }
             committed = committed.and(self.disk.lock(LockKind::None));
         }

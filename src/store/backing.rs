@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
@@ -22,6 +22,7 @@ struct Inner {
     synced: AtomicU64,
     /// Held across a sync.
     failure: Mutex<Option<Error>>,
+    has_failed: AtomicBool,
 }
 
 /// With fewer files than this, a sync of each is cheaper than one of their whole filesystem.
@@ -29,7 +30,14 @@ const MANY: usize = 8;
 
 impl Backing {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        Self(Arc::new(Inner { disk, changes: 0.into(), synced: 0.into(), failure: None.into() }))
+        let (changes, synced) = (0.into(), 0.into());
+        Self(Arc::new(Inner {
+            disk,
+            changes,
+            synced,
+            failure: None.into(),
+            has_failed: false.into(),
+        }))
     }
 
     /// For calls that change no byte.
@@ -72,6 +80,11 @@ impl Backing {
         failure.take().map_or_else(|| self.run(self.changes(), || self.disk().sync(what)), Err)
     }
 
+    /// Whether a sync has ever failed. What can be read may then be missing from the disk.
+    pub fn has_failed(&self) -> bool {
+        self.0.has_failed.load(SeqCst)
+    }
+
     /// The failure of a [`Self::sync_together`], once.
     pub fn take_failure(&self) -> Option<Error> {
         self.0.failure.lock().take()
@@ -82,7 +95,9 @@ impl Backing {
     }
 
     fn run(&self, changes: u64, sync: impl FnOnce() -> Result<()>) -> Result<()> {
-        sync().map(|()| _ = self.0.synced.fetch_max(changes, SeqCst))
+        sync().inspect_err(|_| self.0.has_failed.store(true, SeqCst))?;
+        self.0.synced.fetch_max(changes, SeqCst);
+        Ok(())
     }
 
     /// Syncs several files, with one flush of the disk where their filesystem can do that.

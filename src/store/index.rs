@@ -258,6 +258,18 @@ impl Index {
         Ok(())
     }
 
+    /// The nodes that were written after `stamp`.
+    pub fn nodes_after(&mut self, stamp: u64) -> Result<Vec<Link>> {
+        let (mut places, mut links) = (vec![self.top()], Vec::new());
+        while let Some(place) = places.pop() {
+            if let Some(link) = self.get(place)?.link().filter(|link| link.stamp > stamp) {
+                links.push(link);
+                places.extend((0..FANOUT).filter(|_| place.level > 1).map(|at| place.child(at)));
+            }
+        }
+        Ok(links)
+    }
+
     /// The nodes on the way to `place`, as they were last written.
     pub fn path(&mut self, mut place: Place) -> Result<Vec<Link>> {
         let mut links = Vec::new();

@@ -78,6 +78,7 @@ fn eio_at_any_backing_call_is_reported_or_harmless() {
         assert!(!told);
         for call in 0..calls {
             reported += usize::from(run_failing(seed, call..call + 1).1);
+            run_failing(seed, call..call + 2 + (seed + call) % 3);
             run_failing(seed, call..u64::MAX);
         }
     }
@@ -96,19 +97,46 @@ fn a_failed_sync_does_not_bring_back_what_an_earlier_daemon_removed() {
         let engine = Engine::start(config(Access::Exclusive)).unwrap();
         let disk = SimDisk::holding(Vec::new());
         let (mut file, mut model) = (open(&engine, &disk), Vec::new());
-        let fill = Step::Write(0, content(3 * CHUNK, &mut fastrand::Rng::with_seed(1)));
-        for step in [&fill, &Step::Sync].into_iter().chain(&steps).chain([&Step::Reopen]) {
+        let fill = Step::Write(0, vec![7; 3 * CHUNK]);
+        let mut heir = None;
+        for step in [&fill, &Step::Sync].into_iter().chain(&steps).chain([&Step::Flush]) {
             step.model(&mut model);
-            step.run(&engine, &mut file, || open(&engine, &disk)).unwrap();
+            step.run(&engine, &mut file, || unreachable!()).unwrap();
+            heir = heir.or_else(|| matches!(step, Step::Sync).then(|| open(&engine, &disk)));
         }
+        let heir = heir.unwrap();
+        heir.refresh();
         disk.0.lock().cannot_sync = true;
-        assert!(file.sync(Flush::Data).is_err());
+        assert!(heir.sync(Flush::Data).is_err());
 
         let (found, lost) = decode_but_lost(disk.bytes()).unwrap();
         let mut kept = (0..found.len()).filter(|at| !lost.iter().any(|range| range.contains(at)));
         assert_eq!(kept.find(|at| model.get(*at) != Some(&found[*at])), None, "{steps:?}");
-        assert!(lost.iter().all(|range| range.start >= CHUNK), "{steps:?}: {lost:?}");
+        assert!(lost[0].start >= CHUNK, "{steps:?}: {lost:?}");
     }
+}
+
+#[test]
+fn a_failed_sync_after_a_power_loss_keeps_what_fsync_acknowledged_before_it() {
+    let engine = Engine::start(config(Access::Exclusive)).unwrap();
+    let disk = SimDisk::holding(Vec::new());
+    let mut data = content(3 * CHUNK, &mut fastrand::Rng::with_seed(1));
+    let file = open(&engine, &disk);
+    file.write(0, &data).and(file.sync(Flush::Data)).unwrap();
+    // The header that confirms the commit never lands.
+    let (mut log, mut backing) = (disk.0.lock().log.clone(), Vec::new());
+    while log.pop_if(|change| change.is_header_write()).is_some() {}
+    log.iter().for_each(|change| change.apply(&mut backing));
+
+    let disk = SimDisk::holding(backing);
+    let file = open(&engine, &disk);
+    assert!(file.is_tentative());
+    disk.0.lock().cannot_sync = true;
+    data[0] = 0;
+    assert!(file.write(0, &[0]).and(file.sync(Flush::Data)).is_err());
+    disk.0.lock().cannot_sync = false;
+    file.sync(Flush::Data).unwrap();
+    assert!(decode(disk.bytes()).unwrap() == data);
 }
 
 /// An open file that has been given more than its disk holds, and those bytes.

@@ -72,7 +72,7 @@ impl Run {
                 let found = decode(backing.clone()).map_err(|error| blame(error.to_string()))?;
                 check_survivor(&found, self.allowed(at + 1, true)).map_err(blame)?;
                 if random.u8(..16) == 0 {
-                    carry_on(backing, found, &mut random);
+                    carry_on(backing, found, &mut random).map_err(blame)?;
                 }
                 states += 1;
             }
@@ -81,11 +81,15 @@ impl Run {
     }
 }
 
-/// What a crash leaves must take more writes, without harm to what it holds.
-fn carry_on(backing: Vec<u8>, mut model: Vec<u8>, random: &mut fastrand::Rng) {
+/// What a crash leaves must take more writes, and another crash, without harm to what it holds.
+fn carry_on(
+    backing: Vec<u8>,
+    mut model: Vec<u8>,
+    random: &mut fastrand::Rng,
+) -> Result<(), String> {
     let (engine, disk) =
-        (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(backing));
-    let mut file = open(&engine, &disk);
+        (Engine::start(config(Access::Exclusive)).unwrap(), SimDisk::holding(backing.clone()));
+    let (mut file, before) = (open(&engine, &disk), model.clone());
     for step in [
         Step::Write(random.usize(..3 * CHUNK), super::content(CHUNK, random)),
         Step::Reopen,
@@ -95,6 +99,18 @@ fn carry_on(backing: Vec<u8>, mut model: Vec<u8>, random: &mut fastrand::Rng) {
         step.run(&engine, &mut file, || open(&engine, &disk)).unwrap();
     }
     assert!(read_all(&file).unwrap() == model);
+
+    let (mut platter, versions) = (Platter::new(backing), [before, model]);
+    let log = disk.0.lock().log.clone();
+    for (at, change) in log.iter().enumerate().take(16) {
+        platter.advance(change);
+        if change.is_header_write() {
+            let found = decode(platter.after_power_loss(random)).map_err(|it| it.to_string());
+            let checked = found.and_then(|found| check_survivor(&found, &versions));
+            checked.map_err(|problem| format!("then {:?}: {problem}", &log[..=at]))?;
+        }
+    }
+    Ok(())
 }
 
 #[test]

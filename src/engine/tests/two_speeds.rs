@@ -54,12 +54,17 @@ fn close_waits_for_no_sync() {
     let (disk, file) = hurried(&engine, &data, false);
     file.settle().unwrap();
     syncs(&disk);
+    // A mount keeps a file between its opens for as long as the flusher has it.
+    let file = open(&engine, &disk);
     for line in 0..20 {
-        let file = open(&engine, &disk);
         file.write(data.len() as u64 + 5 * line, b"line\n").and(file.close()).unwrap();
-        file.discard();
     }
     assert_eq!(syncs(&disk), 0, "appending");
+
+    file.discard();
+    let file = open(&engine, &disk);
+    (0..20).for_each(|at| file.write(at, b"x").and(file.close()).unwrap());
+    assert_eq!(syncs(&disk), 1, "after what may have been a crash");
 }
 
 #[test]

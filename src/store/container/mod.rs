@@ -128,7 +128,11 @@ impl Container {
                 Some(_) => trusted = true,
                 None => {}
             }
-            let stored = Stored::open(self.backing.clone(), self.cache.clone(), header, trusted)?;
+            // No crash has come between the last look and a header that is newer.
+            let is_news = self.as_stored().is_some_and(|known| known.header().stamp < header.stamp);
+            let mut stored =
+                Stored::open(self.backing.clone(), self.cache.clone(), header, trusted)?;
+            stored.doubted &= !is_news || self.backing.has_failed();
             if !stored.is_surprising() {
                 return Ok(Some(Form::Stored(Box::new(stored))));
             }
@@ -212,7 +216,8 @@ impl Container {
 
     /// Why changes were given up since the last call, if any were.
     pub fn take_loss(&mut self) -> Option<Error> {
-        self.lost.take()
+        let in_stored = self.stored().ok().flatten().and_then(|stored| stored.loss.take());
+        self.lost.take().or(in_stored)
     }
 
     /// The size up to which the file can grow with its bytes written as they are.
@@ -232,12 +237,13 @@ impl Container {
     }
 
     fn fall_back(&mut self, error: Error, unsynced: bool) {
-        let lost = match &mut self.form {
-            Form::Stored(stored) => (unsynced || stored.is_changed()) && stored.fall_back(unsynced),
+        match &mut self.form {
+            Form::Stored(stored) if unsynced => stored.distrust_disk(error),
+            Form::Stored(stored) if stored.is_changed() => stored.fall_back(error, false),
+            Form::Stored(_) => {}
             // A conversion starts on a file that is synced, and changes none of its bytes.
-            _ => self.conversion.take().is_none(),
-        };
-        self.lost = self.lost.or(lost.then_some(error));
+            _ => self.lost = self.lost.or(self.conversion.take().is_none().then_some(error)),
+        }
     }
 
     /// Runs a step after whose failure the disk may lack anything since the last sync. The kernel

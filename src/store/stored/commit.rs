@@ -156,11 +156,16 @@ impl Stored {
 
     /// Comes before a sync that others may work beside.
     pub(in super::super) fn before_sync(&mut self) {
-        let mut touched = std::mem::take(&mut self.unsynced);
-        touched.extend(self.syncing.take().into_iter().flat_map(|earlier| earlier.touched));
+        self.abandon_sync();
+        let touched = std::mem::take(&mut self.unsynced);
         let Header { stamp: header_stamp, base: State { stamp: base_stamp, .. }, .. } = self.header;
         self.syncing =
             Some(Syncing { header_stamp, base_stamp, state: self.header.latest(), touched });
+    }
+
+    /// The sync that was begun will confirm nothing.
+    fn abandon_sync(&mut self) {
+        self.unsynced.extend(self.syncing.take().into_iter().flat_map(|syncing| syncing.touched));
     }
 
     /// Comes after that sync has succeeded. With `finish` it also gives space back and seals.
@@ -177,19 +182,24 @@ impl Stored {
             self.header.next.take_if(|next| next.stamp == synced.state.stamp);
             differs = true;
         }
+        // Whoever reads the header next may fall back on its base, so that moves before space goes.
+        if differs {
+            self.write_header()?;
+        }
         if finish && !self.found {
             self.punch_freed();
-            if !self.changed && !self.is_tentative() && self.held_back() == 0 {
-                differs |= self.give_back(length_is_synced)?;
+            let is_idle = !self.changed && !self.is_tentative() && self.held_back() == 0;
+            if is_idle && self.give_back(length_is_synced)? {
+                self.write_header()?;
             }
         }
-        if differs { self.write_header() } else { Ok(()) }
+        Ok(())
     }
 
     /// After this what was committed survives power loss.
     pub(in super::super) fn sync(&mut self, what: Flush) -> Result<()> {
         self.before_sync();
-        self.backing().sync(what)?;
+        self.backing().sync(what).inspect_err(|_| self.abandon_sync())?;
         self.after_sync(false)
     }
 
@@ -225,11 +235,23 @@ impl Stored {
         Ok(before != (sealed, self.heap.reach))
     }
 
+    /// Comes after a sync or a commit has failed. What somebody else committed may well be on the
+    /// disk, so it is kept, and written again before it is confirmed.
+    pub(in super::super) fn distrust_disk(&mut self, error: Error) {
+        if self.found && !self.changed {
+            self.abandon_sync();
+            self.doubted = true;
+            self.loss = self.loss.or(self.is_tentative().then_some(error));
+        } else {
+            self.fall_back(error, true);
+        }
+    }
+
     /// Drops what was changed since the last commit, or since the last sync if `unsynced` too. The
-    /// ranges that programs changed meanwhile read as lost. Says whether there are any.
-    pub(in super::super) fn fall_back(&mut self, unsynced: bool) -> bool {
+    /// ranges that programs changed meanwhile read as lost.
+    pub(in super::super) fn fall_back(&mut self, error: Error, unsynced: bool) {
+        self.abandon_sync();
         let (mut header, mut kept) = (self.header.clone(), std::mem::take(&mut self.unsynced));
-        kept.extend(self.syncing.take().into_iter().flat_map(|syncing| syncing.touched));
         let mut gone = std::mem::take(&mut self.uncommitted);
         if unsynced {
             header.next = None;
@@ -245,11 +267,16 @@ impl Stored {
         (header.stamp, header.end) = (self.heap.clock, header.end.max(self.heap.space.end()));
         (header.lost, header.free, header.sealed) = (listed(&gone), Vec::new(), false);
         let (backing, cache, times) = (self.backing().clone(), self.view.cache.clone(), self.times);
-        *self = Self { unsynced: kept, times, ..Self::assemble(backing, cache, header) };
+        let loss = self.loss.or(lost_any.then_some(error));
+        *self = Self {
+            unsynced: kept,
+            times,
+            loss,
+            doubted: true,
+            ..Self::assemble(backing, cache, header)
+        };
         // What the header does not list is found again before the next change.
         self.changed = self.write_header().is_err() && self.header.foreign == 0;
-        self.found = !self.changed;
-        lost_any
     }
 
     /// Marks ranges as lost, whose bytes a program has written and the file will never get.

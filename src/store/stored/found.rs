@@ -33,9 +33,7 @@ impl Stored {
         let (mut touched, mut stepped_back) = (RangeSet::new(), false);
         if header.next.is_some() {
             backing.doubt();
-            // What a cache holds says nothing of the disk.
-            let candidate =
-                Self::assemble(backing.clone(), Cache::new(0).for_file(0), header.clone());
+            let candidate = Self::uncached(&backing, header.clone());
             match candidate.check_changes() {
                 Ok(changed) => touched = changed,
                 Err(_) if trusted => {
@@ -51,18 +49,39 @@ impl Stored {
                 header.foreign = backing.disk().size()?.saturating_sub(length);
             }
         }
-        Ok(Self { stepped_back, unsynced: touched, ..Self::assemble(backing, cache, header) })
+        // A crash may have taken the header that confirmed it, after the space of its base had gone.
+        let (doubted, unsynced) = (header.next.is_some(), touched);
+        Ok(Self { doubted, stepped_back, unsynced, ..Self::assemble(backing, cache, header) })
+    }
+
+    /// What a cache holds says nothing of the disk.
+    fn uncached(backing: &Backing, header: Header) -> Self {
+        Self::assemble(backing.clone(), Cache::new(0).for_file(0), header)
+    }
+
+    /// Writes what the tentative commit added once more, and checks it. After a failed sync the
+    /// kernel calls those pages clean, though the disk may lack them.
+    fn write_again(&self) -> Result<()> {
+        let (base, it) =
+            (self.header.base.stamp, Self::uncached(self.backing(), self.header.clone()));
+        let (mut links, mut from) = (it.view.index.lock().nodes_after(base)?, ChunkNo(0));
+        while let Some((run, entry @ Entry::At(_))) = it.view.next(from, Wanted::NewerThan(base))? {
+            links.extend(it.view.links(run.start, entry)?.iter().filter(|link| link.stamp > base));
+            from = run.end;
+        }
+        for link in links {
+            let mut bytes = vec![0; link.len as usize];
+            it.view.body.read_exact(&mut bytes, link.address)?;
+            it.view.body.write(&bytes, link.address)?;
+        }
+        Self::uncached(self.backing(), self.header.clone()).check_changes().map(drop)
     }
 
     /// Checks the nodes and records that are newer than the base, and gives the ranges that
     /// may read otherwise there.
     fn check_changes(&self) -> Result<RangeSet<u64>> {
         let (base, mut changed, mut from) = (self.header.base, RangeSet::new(), ChunkNo(0));
-        let old = Self::assemble(
-            self.backing().clone(),
-            self.view.cache.clone(),
-            Header { next: None, ..self.header.clone() },
-        );
+        let old = Self::uncached(self.backing(), Header { next: None, ..self.header.clone() });
         let in_base = |chunks: Range<u64>| {
             let start = |chunk| self.chunk_size().start(ChunkNo(chunk));
             start(chunks.start)..start(chunks.end).min(base.size)
@@ -118,6 +137,13 @@ impl Stored {
         if !self.found {
             return Ok(());
         }
+        if self.is_tentative() && self.backing().has_failed() {
+            self.write_again().inspect_err(|error| {
+                if matches!(error, Error::Damaged(_)) {
+                    self.fall_back(*error, true);
+                }
+            })?;
+        }
         self.stray()?.map_or(Ok(()), |range| self.backing().disk().keep_stray(range))?;
         self.heap.reach = self.backing().disk().size()?;
         let foreign = self.view.foreign.clone();
@@ -125,14 +151,15 @@ impl Stored {
             let [start, end] =
                 [0, self.header.foreign].map(|at| body::address_after(foreign.offset + at));
             self.heap.space.set_aside(start..end);
-            self.header.sealed = false;
-        } else if self.heap.reach > self.header.latest().length {
-            self.header.sealed = false;
+        }
+        if self.heap.reach > self.header.latest().length {
+            // While the disk has the seal, what is written next could pass for an append.
+            self.doubted |= std::mem::take(&mut self.header.sealed);
         }
         let space = &self.heap.space;
         let walk =
             foreign.range.is_empty() && space.unaccounted() > (space.end() / 32).max(WORTH_A_WALK);
-        if walk || self.header.eager || !foreign.range.is_empty() {
+        if walk || self.doubted || self.header.eager || !foreign.range.is_empty() {
             // After a failed sync the kernel calls the page clean, so it must be written again.
             self.write_header()?;
             self.sync(Flush::Data)?;
@@ -141,10 +168,10 @@ impl Stored {
         if walk && let Ok(used) = self.used_extents() {
             self.heap.space = Space::around(self.header.end, &used);
         }
-        self.found = false;
+        (self.found, self.doubted) = (false, false);
         match foreign.range.is_empty() {
             true => Ok(()),
-            false => self.adopt(foreign.range).inspect_err(|_| _ = self.fall_back(true)),
+            false => self.adopt(foreign.range).inspect_err(|error| self.fall_back(*error, true)),
         }
     }
 

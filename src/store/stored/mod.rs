@@ -43,6 +43,8 @@ pub struct Stored {
     changed: bool,
     /// Whether somebody else wrote the header, and this process has changed nothing since.
     found: bool,
+    /// Whether the header must be written and synced before anything is built on it.
+    pub(super) doubted: bool,
     /// Whether the last commit was found unfinished, so that the one before it serves.
     stepped_back: bool,
     /// What programs have changed since the last commit, and in commits that no sync covers.
@@ -51,6 +53,8 @@ pub struct Stored {
     syncing: Option<Syncing>,
     /// For the note in the header.
     pub(super) times: Option<Times>,
+    /// Why changes that programs made had to be given up, until the container has told of it.
+    pub(super) loss: Option<Error>,
 }
 
 /// The file as it was when a sync began.
@@ -104,11 +108,13 @@ impl Stored {
             buried: header.buried,
             changed: false,
             found: true,
+            doubted: false,
             stepped_back: false,
             uncommitted: RangeSet::new(),
             unsynced: RangeSet::new(),
             syncing: None,
             times: None,
+            loss: None,
             header,
         }
     }
