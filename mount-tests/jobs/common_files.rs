@@ -49,6 +49,18 @@ fn what_one_task_has_closed_renamed_or_deleted_another_sees_at_once() {
 }
 
 #[test]
+fn a_change_by_another_task_while_the_file_was_open_shows_at_the_next_open() {
+    with_and_without_shared(
+        r#"
+        echo old > store/value
+        task 1 'hear started; exec 3< value; cat <&3 > /dev/null; say read; hear changed
+            exec 3<&-; sleep 0.1; test $(< value) = new'
+        task 2 'say started; hear read; echo new > value; say changed'
+        finish"#,
+    );
+}
+
+#[test]
 fn locks_hold_between_tasks_and_order_their_writes() {
     with_and_without_shared(
         r#"

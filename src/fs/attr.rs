@@ -163,6 +163,7 @@ impl Fs {
         }
         let is_same = |seen: Seen| (seen.size, seen.times.modified) == (size, times.modified);
         let cached = state.seen.is_some_and(|seen| seen.cached && is_same(seen));
+        let stat = stat.filter(|stat| self.would_show_change(system_time(stat.stx_ctime)));
         Ok(*state.seen.insert(Seen { version: stat.and_then(Seen::version), size, times, cached }))
     }
 

@@ -5,7 +5,7 @@
 //! for the rest of its life. [`super::turns`] keeps the writers of one file apart.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::nodes::Node;
 use super::{Fs, NodeId};
@@ -16,6 +16,8 @@ use crate::sys::{self, LockKind};
 const TRUST: Duration = Duration::from_secs(30);
 /// How often a daemon looks for others, and how long a run's kernel trusts anything.
 pub const GLANCE: Duration = Duration::from_millis(100);
+/// Two changes that are closer than this may leave a file with the same times.
+const TIME_GRAIN: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Company(AtomicBool);
@@ -62,6 +64,11 @@ impl Fs {
             true => GLANCE,
             false => self.trust_in_names(),
         }
+    }
+
+    /// Whether another run's next change is sure to move the times of a file that last `changed` then.
+    pub(super) fn would_show_change(&self, changed: SystemTime) -> bool {
+        !self.has_company() || changed.elapsed().is_ok_and(|age| age > TIME_GRAIN)
     }
 
     /// Takes in what other mounts have committed to an open file.

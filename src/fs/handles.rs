@@ -179,14 +179,16 @@ impl Fs {
         if !is_fresh || file.size().is_err() {
             file.refresh();
         }
-        let keep_cache = match file.size() {
-            Ok(_) if self.is_shared() => false,
-            Ok(size) => self.note_size(node, None, size, file.times()?)?.cached,
+        let seen = match file.size() {
+            Ok(_) if self.is_shared() => None,
+            Ok(size) => Some(self.note_size(node, None, size, file.times()?)?),
             // A writer may be about to truncate it, which is the one thing that works.
-            Err(_) if writable => false,
+            Err(_) if writable => None,
             Err(error) => return Err(file.report_unreadable(error)),
         };
-        Ok((Open { file, disk, handles: 0, writers: 0, turn: Arc::default() }, keep_cache))
+        let first_times = seen.map(|it| it.times).filter(|it| self.would_show_change(it.changed));
+        let open = Open { file, disk, handles: 0, writers: 0, turn: Arc::default(), first_times };
+        Ok((open, seen.is_some_and(|seen| seen.cached)))
     }
 
     /// The error is for callers inside the daemon; the kernel throws it away.
@@ -236,12 +238,15 @@ impl Fs {
         let seen = open.file.size().ok().zip(open.file.times().ok());
         let mut state = node.state.lock();
         // The kernel still has the pages that never reached the store, and should read them as lost.
-        let cached = open.file.losses() == handle.losses && result.is_ok();
+        let is_whole = open.file.losses() == handle.losses && result.is_ok();
+        // Another run may have changed it after the kernel got its pages.
+        let cached =
+            is_whole && (!self.has_company() || seen.map(|(_, times)| times) == open.first_times);
         let known_size = state.seen.map(|seen| seen.size);
         state.seen = seen.map(|(size, times)| Seen { version: None, size, times, cached });
         state.open = None;
         drop(state);
-        if !cached && !self.is_shared() && seen.map(|(size, _)| size) != known_size {
+        if !is_whole && !self.is_shared() && seen.map(|(size, _)| size) != known_size {
             // It may have a size that never got there either.
             self.nodes.retire(node);
         }

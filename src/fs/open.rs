@@ -8,6 +8,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use crate::engine::File;
+use crate::store::times::Times;
 use crate::store::{FIRST_RESERVED_LOCK, FileDisk};
 use crate::sys::{self, LockKind};
 
@@ -27,6 +28,8 @@ pub struct Open {
     pub handles: usize,
     pub writers: usize,
     pub turn: Arc<RwLock<Turn>>,
+    /// Its times at the first open, if any change since then would have moved them.
+    pub first_times: Option<Times>,
 }
 
 /// A mount's turn at changing a file.
