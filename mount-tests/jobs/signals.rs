@@ -1,3 +1,4 @@
+use crate::harness::Sandbox;
 use crate::harness::users::{EVERYONE, MOUNTERS, Who, as_each};
 
 /// Has no file open when the signal comes, and saves its state a while later.
@@ -85,4 +86,22 @@ fn after_a_signal_open_files_are_stored_at_once_and_served_until_they_are_closed
         await has_first; is_mounted mnt; touch plain/go; wait $!
         await has_ended daemon; floatfs cat store/log | cmp - <(echo first; echo second)"#;
     as_each(&MOUNTERS, script);
+}
+
+#[test]
+fn a_daemon_that_is_killed_while_it_fetches_a_checkpoint_leaves_no_process_hanging() {
+    // A frozen disk keeps the daemon from taking the pages that it has asked the kernel for.
+    let script = r#"
+        JOB=job floatfs mount store mnt -o dirty=8M; daemon=$(daemon_of mnt)
+        trap 'fsfreeze -u store 2> /dev/null || true; umount -f -l mnt' EXIT
+        mkfifo plain/feed; start_job job dd if=plain/feed of=mnt/a bs=8k status=none
+        exec 3> plain/feed; await test -e mnt/a; fsfreeze -f store
+        start_job job head -c 64M /dev/urandom >&3; exec 3>&-
+        is_full() { floatfs status mnt --json | grep -E '"bytes_written": [0-9]{7}' > /dev/null; }
+        await is_full; sleep 0.3; kill $daemon; sleep 0.3
+        signal_job job KILL; fsfreeze -u store
+        PATIENCE=20 await not test -e /proc/$daemon; await has_ended job"#;
+    let sandbox = Sandbox::new();
+    sandbox.use_small_disk("3G");
+    sandbox.job_script(Who::Root, script).ok();
 }

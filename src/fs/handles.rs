@@ -279,6 +279,13 @@ impl Fs {
         handles.iter().filter_map(|(_, it)| it.route.map(|_| it.node.id)).collect()
     }
 
+    /// Its path in the store, if it is open for writing.
+    pub fn path_while_written(&self, id: NodeId) -> Option<std::path::PathBuf> {
+        let node = self.nodes.get(id).ok()?;
+        let is_written = node.state.lock().open.as_ref().is_some_and(|open| open.writers > 0);
+        is_written.then(|| node.path())
+    }
+
     /// Releases every handle, as the kernel does not when it goes away.
     pub fn release_all(&self) {
         // Failures are logged and counted.

@@ -21,6 +21,7 @@ const MAX_WRITE: u32 = 1 << 20;
 const MAX_BACKGROUND: u16 = 12;
 /// The reply counts in 32 bits. A multiple of every chunk size keeps the next call aligned.
 const MAX_COPY: u64 = 1 << 30;
+const NO_HANDLE: FileHandle = FileHandle(u64::MAX);
 
 pub struct Adapter {
     pub link: Link,
@@ -214,7 +215,10 @@ impl Filesystem for Adapter {
         self.entry(reply, self.call("link", |fs| fs.link(node(ino), node(parent), name)));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.link.purger.get().is_some_and(|purger| purger.claims(req.pid(), node(ino))) {
+            return reply.opened(NO_HANDLE, FopenFlags::empty());
+        }
         let opened = self.call("open", |fs| {
             let mut opened = fs.open(node(ino), convert::open_flags(flags.0))?;
             let fill = |bytes: &[u8]| self.link.notifier.get().is_some_and(|it| it.store(ino, 0, bytes).is_ok());

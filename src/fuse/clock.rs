@@ -34,14 +34,7 @@ impl Clock {
             let (sender, requests) = channel::unbounded();
             // It must never be the one to drop the filesystem, whose descriptors it does not have.
             let (fs, mount): (&'static Fs, _) = (Box::leak(Box::new(fs.clone())), mount.clone());
-            let (ready, is_ready) = channel::bounded::<()>(0);
-            std::thread::Builder::new().name("clock".into()).spawn(move || {
-                if descriptors::do_without().is_ok() {
-                    drop(ready);
-                    serve(fs, &mount, &requests);
-                }
-            })?;
-            let _ = is_ready.recv();
+            descriptors::spawn_without("clock", move || serve(fs, &mount, &requests))?;
             std::io::Result::Ok(sender)
         };
         Ok(Self { now: start()?, later: start()? })

@@ -8,6 +8,7 @@ pub mod job;
 mod limits;
 pub mod mountpoint;
 pub mod options;
+mod purger;
 pub mod serve;
 pub mod store_dir;
 mod waits;

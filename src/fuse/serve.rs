@@ -14,6 +14,7 @@ use super::adapter::Adapter;
 use super::clock::Clock;
 use super::job::Job;
 use super::mountpoint::{self, Turn};
+use super::purger::Purger;
 use super::waits::Link;
 use super::{limits, store_dir};
 use crate::fs::GLANCE;
@@ -55,6 +56,8 @@ impl Mounted {
         if !link.fs.is_shared() {
             let clock = Clock::start(&link.fs, &mount)?;
             link.clock.get_or_init(|| clock);
+            let purger = Purger::start(&mount.point)?;
+            link.purger.get_or_init(|| purger);
         }
         let (ended, running) = std::io::pipe()?;
         let session = std::thread::Builder::new().name("session".into()).spawn(move || {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 
 use super::clock::Clock;
+use super::purger::Purger;
 use crate::error::{Errno, Error, Result, contain};
 use crate::fs::{Fs, HandleId, LockRequest, NodeId};
 use crate::store::Seek;
@@ -26,6 +27,7 @@ pub struct Link {
     pub fs: Arc<Fs>,
     pub notifier: Arc<OnceLock<Notifier>>,
     pub clock: Arc<OnceLock<Clock>>,
+    pub purger: Arc<OnceLock<Purger>>,
     /// How many more of the session's threads may take a request that waits for the disk.
     seats: Arc<AtomicUsize>,
     /// Whether the kernel has been told that it must ask before each write.
@@ -47,6 +49,7 @@ impl Link {
             fs: Arc::new(fs),
             notifier: Arc::default(),
             clock: Arc::default(),
+            purger: Arc::default(),
             gated: Arc::default(),
             seats: Arc::new((threads - SPARE_THREADS).into()),
         }
@@ -125,7 +128,9 @@ impl Link {
 
     /// Makes the kernel send a file's dirty pages and drop its cached pages and attributes.
     pub fn purge_pages(&self, id: NodeId) {
-        self.invalidate(id, 0);
+        let purger = self.purger.get().zip(self.fs.path_while_written(id));
+        let is_purged = purger.is_some_and(|(purger, path)| purger.purge(id, &path));
+        self.invalidate(id, if is_purged { -1 } else { 0 });
     }
 
     pub fn purge_attributes(&self, id: NodeId) {

@@ -86,9 +86,22 @@ pub fn let_go() -> io::Result<()> {
     std::env::set_current_dir("/")
 }
 
-/// Gives the calling thread a table of descriptors of its own, and an empty one. From then on it
-/// must neither use nor drop any descriptor that another thread has opened.
-pub fn do_without() -> io::Result<()> {
+/// Starts a thread with a table of descriptors of its own, and an empty one. `work` must neither use
+/// nor drop any descriptor that another thread has opened. Where no such table is to be had, it is
+/// dropped and never runs.
+pub fn spawn_without(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let (ready, is_ready) = std::sync::mpsc::channel::<()>();
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        if do_without().is_ok() {
+            drop(ready);
+            work();
+        }
+    })?;
+    let _ = is_ready.recv();
+    Ok(())
+}
+
+fn do_without() -> io::Result<()> {
     // SAFETY: takes an integer. What follows from it is the caller's to keep to.
     super::checked(unsafe { libc::unshare(libc::CLONE_FILES) })?;
     let entries = std::fs::read_dir(format!("{}/fd", this_thread()))?.flatten();
