@@ -110,8 +110,8 @@ impl Checked {
         std::env::set_current_dir("/")?;
         limits::lift_soft();
         let access = if self.shared { Access::Shared } else { Access::Exclusive };
-        let config = Config { access, ..self.options.engine_config() };
-        let warnings = limits::check(&config)?;
+        let mut config = Config { access, ..self.options.engine_config() };
+        let warnings = limits::fit(&mut config)?;
         let fs_options = fs::Options {
             client_cache: self.client_cache,
             noatime: self.options.has(MountOption::NoAtime),

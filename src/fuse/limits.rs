@@ -16,7 +16,6 @@ const BASE_MEMORY: u64 = 192 << 20;
 const RESERVE_MEMORY: u64 = 32 << 20;
 /// A limit on descriptors below this is likely to be met.
 const FEW_FILES: u64 = 1024;
-const LOWER: &str = "lower cache=, dirty= or workers=";
 
 pub fn lift_soft() {
     for resource in [Resource::Cpu, Resource::Nofile, Resource::Fsize, Resource::As, Resource::Data]
@@ -41,21 +40,23 @@ pub fn default_workers(effort: Effort) -> usize {
     process::cpus().min(fit.unwrap_or(usize::MAX)).max(1)
 }
 
-/// Fails if the daemon could not work at all, and otherwise gives warnings.
-pub fn check(config: &Config) -> Result<Vec<String>> {
+/// Fails if the daemon could not work at all, and otherwise gives warnings. Lowers the budgets to what
+/// can be allocated, since a burst would fill them sooner than [`near`] is asked.
+pub fn fit(config: &mut Config) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     let for_workers = config.workers as u64 * worker_memory(config.settings.effort);
     let for_data = (config.cache_bytes + config.dirty_bytes) as u64;
     let resident = for_workers + for_data + RESERVE_MEMORY;
     if let Some(bytes) = process::cgroup_memory_limit().filter(|bytes| resident > *bytes as u64) {
         warnings.push(format!(
-            "the job's cgroup allows {} of memory, and the daemon may need {}; {LOWER}",
+            "the job's cgroup allows {} of memory, and the daemon may need {}; \
+             lower cache=, dirty= or workers=",
             BinaryBytes(bytes as u64),
             BinaryBytes(resident)
         ));
     }
     let least = BASE_MEMORY + RESERVE_MEMORY + for_workers;
-    let likely = least + for_data + (16 * config.workers * config.chunk_size.bytes()) as u64;
+    let fixed = least + (16 * config.workers * config.chunk_size.bytes()) as u64;
     for (flag, resource) in [("-v", Resource::As), ("-d", Resource::Data)] {
         let Some(bytes) = limit(resource) else { continue };
         let shortage = |needs| {
@@ -65,9 +66,15 @@ pub fn check(config: &Config) -> Result<Vec<String>> {
             )
         };
         ensure!(bytes >= least, "{}", shortage(format!("needs {}", BinaryBytes(least))));
-        if bytes < likely {
-            let needs = format!("may need {}", BinaryBytes(likely));
-            warnings.push(format!("{}; {LOWER}", shortage(needs)));
+        let budgets = (config.cache_bytes + config.dirty_bytes) as u64;
+        if bytes < fixed + budgets {
+            let share = bytes.saturating_sub(fixed) as f64 / budgets.max(1) as f64;
+            let [cache, dirty] = [&mut config.cache_bytes, &mut config.dirty_bytes].map(|budget| {
+                *budget = (*budget as f64 * share) as usize;
+                BinaryBytes(*budget as u64)
+            });
+            let needs = shortage(format!("may need {}", BinaryBytes(fixed + budgets)));
+            warnings.push(format!("{needs}; cache= is lowered to {cache}, and dirty= to {dirty}"));
         }
     }
     if let Some(seconds) = limit(Resource::Cpu) {
