@@ -11,7 +11,7 @@ use crate::store::{ChunkNo, ChunkSize};
 
 /// However small the budget, this many chunks fit, or out-of-order writes would fragment.
 const MIN_CHUNKS: usize = 4;
-/// Once writers have nearly filled the budget, their burst is taken to go on for this long.
+/// Once sealed chunks fill a third of the budget, their burst is taken to go on this long.
 const PRESSURE_LASTS: Duration = Duration::from_millis(250);
 
 pub struct Budget {
@@ -107,7 +107,7 @@ impl Budget {
         ledger.charged_since += bytes;
         // A burst goes on while its writers could fill the budget again, though it is emptied faster.
         let sealed = ledger.used - ledger.unsealed_bytes;
-        if sealed.max(if ledger.is_pressed() { ledger.charged_since } else { 0 }) > limit / 3 * 2 {
+        if sealed.max(if ledger.is_pressed() { ledger.charged_since } else { 0 }) > limit / 3 {
             (ledger.pressed_at, ledger.charged_since) = (Some(Instant::now()), 0);
         }
         loop {
