@@ -1,7 +1,10 @@
 use std::fs;
+use std::io::Write;
 use std::path::PathBuf;
 
-use crate::harness::data::floats;
+use floatfs::sys::process;
+
+use crate::harness::data::{floats, noise};
 use crate::harness::users::{MOUNTERS, Who, as_each};
 use crate::harness::{MIB, Sandbox, quoted, wait_until};
 
@@ -66,4 +69,46 @@ fn a_writer_finishes_in_a_cgroup_of_256_mib() {
         floatfs run store mnt -o cache=1g -- true 2>&1 | grep 'cgroup allows 256.00 MiB'",
         quoted(group.0.join("cgroup.procs"))
     ));
+}
+
+/// Writes until that fails. Gives the error, and checks that the store has what was accepted.
+fn write_up_to(limit: &str, options: &str, data: &[u8], most: usize) -> (Sandbox, Option<i32>) {
+    let sandbox = Sandbox::new();
+    sandbox.sh(&format!("ulimit {limit}; floatfs mount store mnt -o log=log,workers=2,{options}"));
+    let (daemon, mut file) = (sandbox.daemon("mnt"), sandbox.open("mnt/a"));
+    let (mut accepted, mut refusal) = (0, None);
+    while accepted < most && refusal.is_none() {
+        match file.write(&data[accepted % data.len()..][..8192]) {
+            Ok(count) => accepted += count,
+            Err(error) => refusal = error.raw_os_error(),
+        }
+    }
+    drop(file);
+    // It may have left by itself.
+    sandbox.try_sh("floatfs unmount --now mnt");
+    wait_until("the daemon ends", || !process::is_running(daemon.0));
+    sandbox.write("plain/data", data);
+    sandbox.sh(&format!(
+        "floatfs cat store/a | cmp - <(while cat plain/data; do :; done | head -c {accepted})"
+    ));
+    (sandbox, refusal)
+}
+
+#[test]
+fn the_daemon_stops_short_of_its_cpu_time_and_keeps_all_that_it_accepted() {
+    let (sandbox, refusal) = write_up_to("-t 3", "effort=default", &floats(8 * MIB, 1), usize::MAX);
+    assert_eq!(refusal, Some(libc::EROFS));
+    assert!(sandbox.log().contains("nearly used the 3 s of CPU time"), "{}", sandbox.log());
+}
+
+#[test]
+fn budgets_beyond_the_address_space_are_lowered_and_a_burst_goes_through() {
+    let data = floats(8 * MIB, 1);
+    assert_eq!(write_up_to("-v 400000", "cache=1g,dirty=1g", &data, 400 * MIB).1, None);
+}
+
+#[test]
+fn a_write_beyond_the_largest_file_fails_and_those_before_it_are_kept() {
+    let refusal = write_up_to("-f 100000", "effort=fast", &noise(8 * MIB, 1), 400 * MIB).1;
+    assert_eq!(refusal, Some(libc::EFBIG));
 }

@@ -135,6 +135,11 @@ impl File {
         self.state.lock().view.is_some()
     }
 
+    /// The length of the backing file, unless that is plain.
+    pub fn stored_length(&self) -> Option<u64> {
+        self.is_stored().then(|| self.disk.size().unwrap_or(0))
+    }
+
     /// Whether its last commit has not been confirmed, so that each reader must check it.
     pub fn is_tentative(&self) -> bool {
         self.container.lock().as_stored().is_some_and(|stored| stored.is_tentative())

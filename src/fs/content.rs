@@ -49,18 +49,19 @@ impl Fs {
     /// Whether a handle may write to the kernel's cache once more. If not, it may once the kernel has
     /// `emptied` that.
     pub fn may_write(&self, id: HandleId, emptied: bool) -> Result<()> {
-        match self.handles.get(id).ok().and_then(|handle| handle.route) {
-            None | Some(Route::Direct) => Ok(()),
-            Some(route) => self.check_running().and_then(|()| self.pass_gate(route, emptied)),
-        }
+        let Ok(handle) = self.handles.get(id) else { return Ok(()) };
+        let Some(route) = handle.route.filter(|it| *it != Route::Direct) else { return Ok(()) };
+        self.check_running()?;
+        self.pass_gate(&handle.file, route, emptied)
     }
 
     pub fn write(&self, id: HandleId, offset: u64, bytes: &[u8], origin: Origin) -> Result<()> {
         let (Handle { node, file, .. }, len) = (&*self.writer(id)?, bytes.len() as u64);
         let from_cache = origin == Origin::Cache;
         let running = if from_cache { Ok(()) } else { self.check_running() };
-        let written =
-            running.and_then(|()| self.admit_bytes(offset, len, from_cache)).and_then(|_promise| {
+        let written = running
+            .and_then(|()| self.admit_bytes(file, offset, len, from_cache))
+            .and_then(|_promise| {
                 self.in_turn(node, origin == Origin::Append, |end_moves| {
                     // With its writeback cache on, the kernel keeps the time and sends it at close.
                     if !from_cache || self.is_shared() {
@@ -77,7 +78,7 @@ impl Fs {
     }
 
     pub(super) fn truncate(&self, id: NodeId, size: u64) -> Result<()> {
-        let handle = self.open(id, OFlags::WRONLY)?.handle;
+        let handle = self.open(id, OFlags::WRONLY, None)?.handle;
         let writer = self.handles.get(handle)?;
         let resize = |_| {
             writer.file.touch();
@@ -126,12 +127,13 @@ impl Fs {
         while done < len {
             let step = COPY_STEP.min(len - done);
             let likely = step.min(source.file.size()?.saturating_sub(from.1 + done));
-            let copied = self.admit_bytes(to.1 + done, likely, false).and_then(|_promise| {
-                self.in_turn(node, false, |_| {
-                    target.touch();
-                    target.copy_from(&source.file, from.1 + done, to.1 + done, step)
-                })
-            });
+            let copied =
+                self.admit_bytes(target, to.1 + done, likely, false).and_then(|_promise| {
+                    self.in_turn(node, false, |_| {
+                        target.touch();
+                        target.copy_from(&source.file, from.1 + done, to.1 + done, step)
+                    })
+                });
             match copied {
                 Ok(count) if count == step => done += count,
                 Ok(count) => return Ok(done + count),

@@ -71,8 +71,9 @@ pub struct Opened {
 }
 
 impl Fs {
-    pub fn open(&self, id: NodeId, flags: OFlags) -> Result<Opened> {
-        self.attach(&self.nodes.get(id)?, flags, None)
+    /// `thread` is the caller's, if a program asks.
+    pub fn open(&self, id: NodeId, flags: OFlags, thread: Option<u32>) -> Result<Opened> {
+        self.attach(&self.nodes.get(id)?, flags, thread, None)
     }
 
     /// Has `fill` put all of a small file in the kernel's cache, which spares a request. That is safe
@@ -93,6 +94,7 @@ impl Fs {
         &self,
         node: &Arc<Node>,
         flags: OFlags,
+        thread: Option<u32>,
         created: Option<std::fs::File>,
     ) -> Result<Opened> {
         if !node.is_file() {
@@ -118,7 +120,10 @@ impl Fs {
             None => self.first_open(node, &live, is_fresh && (!writable || is_created), writable),
         };
         let routed = joined.and_then(|(open, keep_cache)| {
-            let route = writable.then(|| self.choose_route(node, flags));
+            let is_filled = flags.contains(OFlags::WRONLY) && !flags.contains(OFlags::APPEND)
+                || open.file.size() == Ok(0);
+            let filler = thread.filter(|_| is_filled && open.handles == 0);
+            let route = writable.then(|| self.choose_route(node, &open.file, flags, filler));
             let bypasses = route == Some(Route::Direct) && !self.is_shared();
             let direct = writable && self.admit(node, &open, flags, bypasses)?;
             Ok((open, keep_cache, if direct { Some(Route::Direct) } else { route }, direct))

@@ -12,7 +12,9 @@ mod company;
 mod content;
 mod control;
 mod dirs;
+mod habits;
 mod handles;
+mod largest;
 mod live;
 mod locate;
 mod locks;
@@ -78,6 +80,7 @@ pub struct Fs {
     live: live::Table,
     backlog: backlog::Backlog,
     room: room::Room,
+    habits: habits::Habits,
     siblings: siblings::Siblings,
     /// Of the backing filesystem, to ask for a quota.
     device: Option<CString>,
@@ -102,7 +105,8 @@ impl Fs {
         Ok(Self {
             live: live::Table::default(),
             backlog: backlog::Backlog::new(),
-            room: room::Room::new(),
+            room: room::Room::new(engine.config().chunk_size),
+            habits: habits::Habits::new(),
             siblings: siblings::Siblings::new(),
             device: mount
                 .and_then(|it| CString::new(it.source.into_os_string().into_encoded_bytes()).ok()),

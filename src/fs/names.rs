@@ -163,7 +163,7 @@ impl Fs {
             Some(name) => node.add_name(&parent, name),
             None => node.state.lock().pin = fd.try_clone().ok().map(|fd| Arc::new(fd) as Fd),
         }
-        let opened = self.attach(&node, flags, Some(fd.into()));
+        let opened = self.attach(&node, flags, Some(caller.pid), Some(fd.into()));
         opened
             .and_then(|opened| Ok((self.attr(&node, &stat)?, opened)))
             .inspect_err(|_| self.forget(node.id, 1))

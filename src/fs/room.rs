@@ -13,9 +13,11 @@ use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
 use super::Fs;
+use super::largest::Largest;
 use super::nodes::Node;
+use crate::engine::File;
 use crate::error::{Errno, Error, Result};
-use crate::store::Reserve;
+use crate::store::{ChunkSize, Reserve};
 use crate::sys::{process, quota};
 
 /// No one `write` is larger, so with this much left a handle may use the kernel's cache.
@@ -45,6 +47,9 @@ pub struct Room {
     /// Bytes that have been admitted, and that the engine does not count yet.
     promised: AtomicU64,
     gated: AtomicBool,
+    largest: Largest,
+    /// Set from when a file nears that limit until no handle uses the cache.
+    gated_by_length: AtomicBool,
     look: Mutex<Look>,
 }
 
@@ -93,7 +98,7 @@ impl Drop for Promise<'_> {
 }
 
 impl Room {
-    pub fn new() -> Self {
+    pub fn new(chunk_size: ChunkSize) -> Self {
         Self {
             reserve: Arc::default(),
             allowance: process::machine_memory() / 256 + 2 * ONE_WRITE,
@@ -101,6 +106,8 @@ impl Room {
             cached_near: 0.into(),
             promised: 0.into(),
             gated: false.into(),
+            largest: Largest::new(chunk_size),
+            gated_by_length: false.into(),
             look: Mutex::default(),
         }
     }
@@ -112,6 +119,13 @@ impl Room {
         };
         count(&self.cached, route != Route::Direct);
         count(&self.cached_near, route == Route::CachedNear);
+        self.gated_by_length.fetch_and(self.for_kernel() > 0, Relaxed);
+    }
+
+    fn mind_length(&self, file: &File) {
+        if !self.largest.allows(file, None, self.allowance) {
+            self.gated_by_length.store(true, Relaxed);
+        }
     }
 
     /// What a direct write must leave for the kernel's cache.
@@ -205,20 +219,32 @@ impl Fs {
         })
     }
 
-    /// For a new writer.
-    pub(super) fn choose_route(&self, node: &Node, flags: OFlags) -> Route {
+    /// For a new writer. `filler` is the thread that opens the file, if that is empty or will be.
+    pub(super) fn choose_route(
+        &self,
+        node: &Node,
+        file: &File,
+        flags: OFlags,
+        filler: Option<u32>,
+    ) -> Route {
         let (room, look) = (&self.room, self.look_at_room(false));
         if look.left.is_some() && !room.reserve.is_placed() && !room.reserve.place(&self.root) {
             let dir = node.last_name().and_then(|(parent, _)| self.locate(&parent).ok());
             dir.map(|dir| room.reserve.place(dir));
         }
-        let is_far = || look.has(NEAR.max(2 * room.allowance)) && !look.was_full();
-        if self.is_shared() {
+        let far = NEAR.max(2 * room.allowance);
+        let is_far = || look.has(far) && !look.was_full() && room.largest.allows(file, None, far);
+        let may_bypass = !flags.contains(OFlags::RDWR) || self.maps_direct.load(Relaxed);
+        let writes_large = |thread| {
+            node.last_name().is_some_and(|(_, name)| self.habits.will_write_large(thread, &name))
+        };
+        if self.is_shared() || filler.is_some_and(writes_large) && may_bypass {
             Route::Direct
         } else if is_far() && self.hold_room(room.allowance).is_ok() {
             Route::Cached
-        } else if flags.contains(OFlags::RDWR) && !self.maps_direct.load(Relaxed) {
+        } else if !may_bypass {
             room.gated.fetch_or(self.hold_room(room.allowance).is_err(), Relaxed);
+            room.mind_length(file);
             Route::CachedNear
         } else {
             Route::Direct
@@ -227,8 +253,18 @@ impl Fs {
 
     /// For bytes that are about to be written. Those `from_cache` have been accepted already, and
     /// may use what was held for them.
-    pub(super) fn admit_bytes(&self, at: u64, len: u64, from_cache: bool) -> Result<Promise<'_>> {
+    pub(super) fn admit_bytes(
+        &self,
+        file: &Arc<File>,
+        at: u64,
+        len: u64,
+        from_cache: bool,
+    ) -> Result<Promise<'_>> {
         let room = &self.room;
+        match from_cache {
+            true => room.mind_length(file),
+            false => room.largest.make_way(file, Some(at), len)?,
+        }
         // A few bytes may have their whole chunk written anew.
         let chunk = self.engine.config().chunk_size.bytes() as u64;
         let len = (at % chunk + len).next_multiple_of(chunk);
@@ -246,20 +282,24 @@ impl Fs {
 
     /// Whether the kernel must ask before each write to its cache.
     pub fn is_gated(&self) -> bool {
-        self.room.gated.load(Relaxed) && self.room.for_kernel() > 0 || self.is_stopped()
+        let Room { gated, gated_by_length, .. } = &self.room;
+        (gated.load(Relaxed) || gated_by_length.load(Relaxed)) && self.room.for_kernel() > 0
+            || self.is_stopped()
     }
 
     /// Whether a handle may write to the kernel's cache once more. `emptied` says that the kernel
     /// has sent what it had.
-    pub(super) fn pass_gate(&self, route: Route, emptied: bool) -> Result<()> {
-        let covered = self.hold_room(self.room.allowance);
+    pub(super) fn pass_gate(&self, file: &Arc<File>, route: Route, emptied: bool) -> Result<()> {
+        let Room { allowance, largest, .. } = &self.room;
+        let covered = self.hold_room(*allowance);
         self.room.gated.store(covered.is_err(), Relaxed);
-        match route {
-            Route::Direct => Ok(()),
-            _ if covered.is_ok() || !emptied => covered,
-            Route::Cached => self.make_room(self.room.allowance),
-            Route::CachedNear => self.make_room(ONE_WRITE),
+        if !emptied {
+            let fits = largest.allows(file, None, *allowance);
+            return if fits { covered } else { Err(Errno::FBIG.into()) };
         }
+        let more = if route == Route::Cached { *allowance } else { ONE_WRITE };
+        largest.make_way(file, None, largest.share(more))?;
+        covered.or_else(|_| self.make_room(more))
     }
 
     /// Fails unless so many bytes would fit as they are.

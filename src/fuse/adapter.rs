@@ -220,7 +220,7 @@ impl Filesystem for Adapter {
             return reply.opened(NO_HANDLE, FopenFlags::empty());
         }
         let opened = self.call("open", |fs| {
-            let mut opened = fs.open(node(ino), convert::open_flags(flags.0))?;
+            let mut opened = fs.open(node(ino), convert::open_flags(flags.0), Some(req.pid()))?;
             let fill = |bytes: &[u8]| self.link.notifier.get().is_some_and(|it| it.store(ino, 0, bytes).is_ok());
             opened.keep_cache = opened.keep_cache || flags.0 & libc::O_DIRECT == 0 && fs.fill_cache(opened.handle, fill);
             Ok(opened)
