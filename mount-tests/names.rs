@@ -149,7 +149,7 @@ fn more_files_than_descriptors_can_be_walked_and_none_leaks() {
 fn attributes_special_files_and_times_survive_a_remount() {
     let sandbox = Sandbox::mounted("");
     sandbox.sh(r#"for dir in plain mnt; do (cd $dir
-        seq 99999 > file; setfattr -n user.run -v 42 file; setfacl -m u:daemon:r file; chown 12:34 file; chmod 4751 file
+        seq 99999 > file; setfattr -n user.run -v 42 file; setfattr -n user.long -v $(seq -s, 200) file; setfacl -m u:daemon:r file; chown 12:34 file; chmod 4751 file
         ln -s ../nowhere link; chown -h 5:6 link; mkfifo fifo; mknod device c 300 70000; mkdir -m 1770 dir
         touch $'odd \xff\n name' $(printf '%0255d' 0); touch -h -d '1960-01-02 03:04:05.000000006' *); done"#);
     sandbox.remount("");

@@ -18,14 +18,20 @@ const RESERVED: &[u8] = b"user.floatfs.";
 const ACLS: &[u8] = b"system.posix_acl_";
 const RATIO: &str = "user.floatfs.ratio";
 const CODEC: &str = "user.floatfs.codec";
+const USUAL_LEN: usize = 256;
 /// The kernel's limit on a value, and on a list of names.
 const MAX_LEN: usize = 64 << 10;
 
-fn fetch(call: impl FnOnce(&mut [u8]) -> rustix::io::Result<usize>) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; MAX_LEN];
-    let len = call(&mut bytes)?;
-    bytes.truncate(len);
-    Ok(bytes)
+/// The kernel clears as many bytes as it is offered, and asks for an attribute before most first writes.
+fn fetch(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Result<Vec<u8>> {
+    let with_room = |room| {
+        let mut bytes = vec![0; room];
+        call(&mut bytes).inspect(|len| bytes.truncate(*len)).map(|_| bytes)
+    };
+    match with_room(USUAL_LEN) {
+        Err(Errno::RANGE) => Ok(with_room(MAX_LEN)?),
+        found => Ok(found?),
+    }
 }
 
 fn refuse_reserved(name: &OsStr) -> Result<()> {
