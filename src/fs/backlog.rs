@@ -21,6 +21,7 @@ const QUIET: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_secs(1);
 /// How long a call for haste holds.
 const HASTE_LASTS: Duration = Duration::from_secs(1);
+const FOR_GOOD: Duration = Duration::from_secs(1 << 30);
 /// Another mount's writer may be in the way for good.
 const ATTEMPTS: u8 = 3;
 /// The most in one batch.
@@ -63,7 +64,7 @@ struct State {
     batch: Vec<Identity>,
     interrupted: bool,
     haste_until: Option<Instant>,
-    paused: bool,
+    paused_until: Option<Instant>,
     asleep: bool,
 }
 
@@ -102,6 +103,10 @@ impl State {
         status
     }
 
+    fn is_paused(&self) -> bool {
+        self.paused_until.is_some_and(|until| Instant::now() < until)
+    }
+
     fn is_hasty(&self) -> bool {
         self.haste_until.is_some_and(|until| Instant::now() < until)
     }
@@ -115,7 +120,7 @@ impl Backlog {
             batch,
             interrupted: false,
             haste_until: None,
-            paused: false,
+            paused_until: None,
             asleep: false,
         };
         Self { state: Mutex::new(state), changed: Condvar::new(), recent_bytes: 0.into() }
@@ -228,7 +233,8 @@ impl Fs {
         drop(tended);
         let is_cramped = self.spare_room() < WORKING_ROOM;
         let mut state = self.backlog.state.lock();
-        let was_stopped = finished.is_ok() && !is_cramped && (state.interrupted || state.paused);
+        let was_stopped =
+            finished.is_ok() && !is_cramped && (state.interrupted || state.is_paused());
         let mut done = Vec::new();
         for (node, file) in nodes.iter().zip(files) {
             let Some(entry) = state.entries.get_mut(&node.identity) else { continue };
@@ -255,7 +261,8 @@ impl Fs {
         let most_files = BATCH_FILES.min(self.most_files / 4).max(1);
         let state = &mut *self.backlog.state.lock();
         let (is_hasty, mut nodes, mut bytes) = (state.is_hasty(), Vec::new(), 0);
-        for (_, entry) in state.entries.iter_mut().rev().filter(|_| !state.paused) {
+        let is_paused = state.is_paused();
+        for (_, entry) in state.entries.iter_mut().rev().filter(|_| !is_paused) {
             entry.catch_up();
             if entry.is_pending() && (is_hasty || entry.is_due()) {
                 bytes += entry.bytes;
@@ -272,7 +279,7 @@ impl Fs {
     fn urgency(&self) -> Urgency {
         let (spare, is_short) = (self.spare_room(), self.is_short_of_room());
         let state = self.backlog.state.lock();
-        if state.paused || state.interrupted || spare < WORKING_ROOM {
+        if state.is_paused() || state.interrupted || spare < WORKING_ROOM {
             Urgency::Stop
         } else if state.is_hasty() || is_short {
             Urgency::Now
@@ -286,7 +293,7 @@ impl Fs {
     pub fn finish_backlog(&self, go_on: &dyn Fn(u64) -> bool) -> bool {
         loop {
             let mut state = self.backlog.state.lock();
-            (state.haste_until, state.paused) = (Some(Instant::now() + HASTE_LASTS), false);
+            (state.haste_until, state.paused_until) = (Some(Instant::now() + HASTE_LASTS), None);
             self.backlog.changed.notify_all();
             let left = state.status();
             if left.files == 0 && state.batch.is_empty() {
@@ -300,10 +307,17 @@ impl Fs {
         }
     }
 
-    /// Returns once no work is under way. None starts until [`Self::finish_backlog`].
-    pub fn pause_backlog(&self) {
+    /// Has the work stop, and leave no conversion half done. None starts for so long, or until
+    /// [`Self::finish_backlog`].
+    pub fn pause_backlog(&self, time: Duration) {
         let mut state = self.backlog.state.lock();
-        state.paused = true;
+        state.paused_until = state.paused_until.max(Some(Instant::now() + time.min(FOR_GOOD)));
+    }
+
+    /// Returns once no work is under way.
+    pub fn end_backlog(&self) {
+        self.pause_backlog(Duration::MAX);
+        let mut state = self.backlog.state.lock();
         while !state.batch.is_empty() {
             self.backlog.changed.wait(&mut state);
         }

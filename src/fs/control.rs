@@ -88,6 +88,7 @@ impl Fs {
     /// From now on only what the kernel has already acknowledged is accepted.
     pub fn stop(&self, reason: String) {
         self.control.stopped.get_or_init(|| reason);
+        self.pause_backlog(Duration::MAX);
     }
 
     pub fn is_stopped(&self) -> bool {

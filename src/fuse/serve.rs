@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use fuser::Session;
+use rustix::process::Signal;
 
 use super::adapter::Adapter;
 use super::clock::Clock;
@@ -88,7 +89,7 @@ impl Mounted {
         if watch.signalled.is_none() && !link.fs.is_hurried() {
             link.fs.finish_backlog(&|_| watch.signals.take().is_empty() && !link.fs.is_hurried());
         }
-        link.fs.pause_backlog();
+        link.fs.end_backlog();
         link.fs.sync_all().context("cannot sync the store")?;
         store_dir::release(&store);
         served.context("the session with the kernel failed")?;
@@ -155,6 +156,10 @@ impl Watch<'_> {
         let received = self.signals.take();
         for signal in &received {
             self.signalled = Some(Instant::now());
+            // Other signals may come every minute of a job, which would hold the backlog for good.
+            if signal.signal == Signal::TERM {
+                self.link.fs.pause_backlog(ALARM_LASTS);
+            }
             if let Owner::User(Some(job)) = &mut self.owner {
                 job.note(*signal);
             }
