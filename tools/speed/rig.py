@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import multiprocessing
 import os
 import subprocess
 import tempfile
@@ -28,6 +29,18 @@ def timed(action: Callable[..., object], *arguments: object) -> float:
     start = time.perf_counter()
     action(*arguments)
     return time.perf_counter() - start
+
+
+def afresh(work: Callable[..., float], *arguments: object) -> float:
+    """Runs `work` in a process that has written nothing yet, since floatfs goes by a writer's past."""
+    forks = multiprocessing.get_context("fork")
+    result = forks.Value("d")
+    child = forks.Process(target=lambda: setattr(result, "value", work(*arguments)))
+    child.start()
+    child.join()
+    if child.exitcode:
+        raise ChildProcessError(f"a measurement ended with {child.exitcode}")
+    return float(result.value)
 
 
 def drop_caches() -> None:

@@ -7,7 +7,20 @@ import time
 from dataclasses import dataclass
 from statistics import median, quantiles
 
-from .rig import MIB, ROUNDS, SCRIPTS, Place, Rig, drop_caches, read, run, table, timed, write
+from .rig import (
+    MIB,
+    ROUNDS,
+    SCRIPTS,
+    Place,
+    Rig,
+    afresh,
+    drop_caches,
+    read,
+    run,
+    table,
+    timed,
+    write,
+)
 
 SIZE = 384 * MIB
 COPY_RANGE = """
@@ -33,9 +46,9 @@ def rates(rig: Rig, kind: str) -> Rates:
     size = SIZE // 8 if kind == "max" else SIZE
     data = rig.unrepeated(size)
     with rig.place(kind) as place:
-        small = timed(write, place.path / "a", data, size, 4096)
+        small = afresh(timed, write, place.path / "a", data, size, 4096)
     with rig.place(kind) as place:
-        large = timed(write, place.path / "a", data, size)
+        large = afresh(timed, write, place.path / "a", data, size)
         place.remount()
         ratio = size / place.used("a")
         drop_caches()

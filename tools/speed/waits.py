@@ -10,7 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-from .rig import MIB, Rig, run, table, timed, times, touch_memory, turns
+import lmdb  # type: ignore[import-not-found]
+
+from .rig import MIB, Rig, afresh, run, table, timed, times, touch_memory, turns
 
 BURST = 384 * MIB
 
@@ -24,28 +26,37 @@ def dump(path: Path, data: bytes | memoryview, call: int = MIB) -> None:
 def bursts(rig: Rig) -> None:
     data = rig.unrepeated(BURST)
 
+    def second_dump(path: Path) -> float:
+        # The kernel would have to copy pages that are shared with the parent before it pins them.
+        own = bytes(data)
+        dump(path / "a0", data[: 4 * MIB])
+        (path / "a0").unlink()
+        touch_memory()
+        return timed(dump, path / "a", own)
+
     def measure(kind: str) -> list[float]:
         with rig.place(kind) as place:
             touch_memory()
-            small = timed(dump, place.path / "a", data, 8192)
-            (place.path / "a").unlink()
+            small = afresh(timed, dump, place.path / "a", data, 8192)
         with rig.place(kind) as place:
             touch_memory()
-            large = timed(dump, place.path / "a", data)
+            first = afresh(timed, dump, place.path / "a", data)
+        with rig.place(kind) as place:
+            later = afresh(second_dump, place.path)
             quick = BURST / place.used("a") if place.options else 0
             rest = timed(place.remount if place.options else os.sync)
-            return [large, small, quick, rest, BURST / place.used("a")]
+            return [later, first, small, quick, rest, BURST / place.used("a")]
 
     kinds = ["ext4", "btrfs", "fast", "default"]
     rounds = turns(kinds, measure)
 
     def row(kind: str) -> list[str]:
-        large, small, quick, rest, ratio = map(
+        later, first, small, quick, rest, ratio = map(
             median, zip(*(one[kind] for one in rounds), strict=True)
         )
         speeds = [
             f"{BURST / seconds / 1e6:,.0f} ({times(rounds, kind, 'ext4', at)})"
-            for at, seconds in enumerate([large, small])
+            for at, seconds in enumerate([later, first, small])
         ]
         return [kind, *speeds, f"{quick:.2f}" if quick else "", f"{rest:.1f}", f"{ratio:.2f}"]
 
@@ -54,6 +65,7 @@ def bursts(rig: Rig) -> None:
         [
             "",
             "1 MiB calls",
+            "the same, a first dump",
             "8 KiB calls",
             "ratio at close",
             "seconds until all is stored",
@@ -91,13 +103,24 @@ def small_work(rig: Rig) -> None:
         base.close()
         return seconds
 
+    def transactions(path: Path) -> float:
+        def put() -> None:
+            for number in range(500):
+                with base.begin(write=True) as transaction:
+                    transaction.put(b"%d" % number, b"%d" % number * 40)
+
+        with lmdb.open(str(path / "db")) as base:
+            return timed(put)
+
     def computing(path: Path) -> float:
+        own = bytes(output)
+
         def job() -> None:
             step = [sys.executable, "-c", "for _ in range(30_000_000): pass"]
             for turn in range(3):
                 for rank in [subprocess.Popen(step) for _ in os.sched_getaffinity(0)]:
                     rank.wait()
-                dump(path / str(turn), output)
+                dump(path / str(turn), own)
 
         return timed(job)
 
@@ -107,6 +130,7 @@ def small_work(rig: Rig) -> None:
         ("250 files of 200 kB", "bindfs", files(200_000, 250)),
         ("1,000 times: open, append a line, close", "bindfs", appends),
         ("500 SQLite commits", "bindfs", commits),
+        ("500 LMDB commits", "bindfs", transactions),
         ("a job that keeps all cores busy, and writes 100 MB a step", "ext4", computing),
     ]
     table(
@@ -130,7 +154,7 @@ def compare(rig: Rig, name: str, peer: str, work: Callable[[Path], float]) -> li
     def measure(kind: str) -> list[float]:
         with rig.place(kind) as place:
             touch_memory()
-            return [work(place.path)]
+            return [afresh(work, place.path)]
 
     rounds = turns([peer, "default"], measure)
     medians = [f"{median(one[it][0] for one in rounds) * 1e3:,.0f}" for it in (peer, "default")]
