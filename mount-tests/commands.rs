@@ -33,12 +33,17 @@ fn status_counts_what_happened() {
     let sandbox = Sandbox::mounted("effort=fast,cache=32M,workers=3");
     sandbox.write("mnt/a", floats(4 * MIB, 1));
     sandbox.catch_up("mnt");
-    sandbox.sh("for pass in 1 2; do dd if=mnt/a of=/dev/null iflag=direct bs=64k; done");
-    let status = sandbox.status();
+    let [first, status] = [(); 2].map(|()| {
+        sandbox.sh("dd if=mnt/a of=/dev/null iflag=direct bs=64k");
+        sandbox.status()
+    });
     assert_eq!(status["bytes_in"], 4 * MIB);
     assert!(status["ratio"].as_f64().unwrap() > 2.0);
     assert_eq!(status["chunks_decoded"], 4);
-    assert!(status["cache"]["hits"].as_u64().unwrap() > 100);
+    // Whether a read of the first pass hits depends on how far decoding has got ahead of it.
+    let in_second =
+        |name| status["cache"][name].as_u64().unwrap() - first["cache"][name].as_u64().unwrap();
+    assert!(in_second("hits") >= 64 && in_second("misses") == 0, "{first} {status}");
     assert_eq!((&status["workers"], &status["cache"]["limit"]), (&3.into(), &(32 * MIB).into()));
     assert_eq!(status["errors"]["failed_writes"], 0);
     let text = sandbox.sh("floatfs status mnt");
