@@ -3,12 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::workload::{Step, check_survivor, first_content, seeds};
+use super::workload::{Step, check_survivor, first_content};
 use super::{CHUNK, config, content, decode, open, read_all, seeded_engine};
 use crate::engine::{Engine, File};
 use crate::error::{Errno, Error, Result};
 use crate::store::sim::{Platter, SimDisk};
 use crate::store::{Access, Container, FileCache, Flush};
+use crate::testing::seeds;
 
 /// What a backing file holds, with zeros for its lost ranges, and those ranges.
 fn decode_but_lost(backing: Vec<u8>) -> Result<(Vec<u8>, Vec<Range<usize>>)> {

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::workload::{Step, first_content, seeds, stored_file};
+use super::workload::{Step, first_content, stored_file};
 use super::{CHUNK, config, content, decode, open, read_all, seeded_engine};
 use crate::engine::{Config, Cursor, Engine};
 use crate::store::sim::SimDisk;
 use crate::store::{Access, ChunkSize, FileDisk, Seek};
+use crate::testing::seeds;
 
 fn threaded(access: Access) -> Config {
     Config { workers: 2, cache_bytes: 4 * CHUNK, dirty_bytes: 0, ..config(access) }

@@ -1,10 +1,11 @@
 //! Cuts the power, and kills the process, after every write and sync of seeded workloads.
 
-use super::workload::{Step, check_survivor, first_content, seeds};
+use super::workload::{Step, check_survivor, first_content};
 use super::{CHUNK, config, decode, open, read_all, seeded_engine};
 use crate::engine::Engine;
 use crate::store::Access;
 use crate::store::sim::{Change, Platter, SimDisk};
+use crate::testing::seeds;
 
 /// A workload that has run.
 struct Run {

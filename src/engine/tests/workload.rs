@@ -40,11 +40,6 @@ impl std::fmt::Debug for Step {
     }
 }
 
-/// How many seeds a test runs. `FLOATFS_SEEDS=N` multiplies that.
-pub fn seeds(usual: u64) -> Range<u64> {
-    0..usual * std::env::var("FLOATFS_SEEDS").map_or(1, |factor| factor.parse().unwrap())
-}
-
 /// The start of a stored file, which a user may write like any other bytes.
 pub fn stored_file() -> Vec<u8> {
     let (engine, disk) =

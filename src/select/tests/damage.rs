@@ -29,12 +29,10 @@ fn a_payload_that_is_cut_short_or_lengthened_is_refused() {
 #[test]
 fn a_changed_payload_gives_an_error_or_bytes_but_never_a_panic() {
     let mut rng = Rng::with_seed(1);
-    let rounds =
-        std::env::var("FLOATFS_SEEDS").map_or(1000, |seeds| seeds.parse().expect("a count"));
     for sample in samples::all().into_iter().filter(|sample| sample.codec != "raw") {
         let payload = round_trip(sample.settings, &sample.bytes);
         let mut noticed = 0;
-        for round in 0..rounds {
+        for round in 0..crate::testing::seeds(1000).count() {
             let mut changed = payload.clone();
             for _ in 0..rng.usize(1..3) {
                 // Headers are where a change does the most harm.

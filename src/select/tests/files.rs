@@ -44,12 +44,10 @@ fn every_sample_file_is_stored_the_way_that_it_is_meant_to_be() {
 #[test]
 fn a_changed_page_gives_an_error_or_bytes_but_never_a_panic() {
     let mut rng = Rng::with_seed(1);
-    let rounds =
-        std::env::var("FLOATFS_SEEDS").map_or(300, |seeds| seeds.parse().expect("a count"));
     for sample in files::all() {
         let whole = stored(&sample.bytes, sample.settings.effort);
         let (pages, mut noticed) = (whole.open().expect("its own pages"), 0);
-        for round in 0..rounds {
+        for round in 0..crate::testing::seeds(300).count() {
             let page = &pages[rng.usize(..pages.len())];
             let mut body = [page.body, &[0]].concat();
             if round % 8 == 0 {

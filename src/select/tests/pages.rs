@@ -59,11 +59,9 @@ fn every_instruction_set_writes_and_reads_the_same_pages() {
 #[test]
 fn a_changed_head_or_page_gives_an_error_or_bytes_but_never_a_panic() {
     let mut rng = Rng::with_seed(1);
-    let rounds =
-        std::env::var("FLOATFS_SEEDS").map_or(300, |seeds| seeds.parse().expect("a count"));
     for sample in samples::pages::all() {
         let (whole, mut noticed) = (paged(sample.settings, Pace::Full, &sample.bytes), 0);
-        for round in 0..rounds {
+        for round in 0..crate::testing::seeds(300).count() {
             let number = rng.usize(..whole.pages.len());
             let (page, body) = whole.iter().nth(number).expect("a page");
             let mut parts = [whole.shared.clone(), body.to_vec()];

@@ -86,8 +86,7 @@ fn add_oddities(bytes: &mut [u8], rng: &mut Rng) {
 #[test]
 fn spliced_and_spoilt_data_round_trips() {
     let samples = samples::all();
-    let seeds = std::env::var("FLOATFS_SEEDS").map_or(400, |seeds| seeds.parse().expect("a count"));
-    for seed in 0..seeds {
+    for seed in crate::testing::seeds(400) {
         let mut rng = Rng::with_seed(seed);
         let mut bytes = Vec::new();
         for _ in 0..rng.usize(1..4) {
