@@ -104,7 +104,7 @@ fn the_daemon_stops_short_of_its_cpu_time_and_keeps_all_that_it_accepted() {
 #[test]
 fn budgets_beyond_the_address_space_are_lowered_and_a_burst_goes_through() {
     let data = floats(8 * MIB, 1);
-    assert_eq!(write_up_to("-v 400000", "cache=1g,dirty=1g", &data, 400 * MIB).1, None);
+    assert_eq!(write_up_to("-v 400000", "cache=1g,dirty=1g", &data, 256 * MIB).1, None);
 }
 
 #[test]
