@@ -105,7 +105,7 @@ impl Budget {
         let (mut rushed, mut pushed) = (false, false);
         let mut ledger = self.ledger.state.lock();
         ledger.charged_since += bytes;
-        // A burst goes on while its writers could fill the budget again, though it is emptied faster.
+        // A burst goes on while its writers could fill that share again, though it is emptied faster.
         let sealed = ledger.used - ledger.unsealed_bytes;
         if sealed.max(if ledger.is_pressed() { ledger.charged_since } else { 0 }) > limit / 3 {
             (ledger.pressed_at, ledger.charged_since) = (Some(Instant::now()), 0);

@@ -120,10 +120,13 @@ impl Fs {
             None => self.first_open(node, &live, is_fresh && (!writable || is_created), writable),
         };
         let routed = joined.and_then(|(open, keep_cache)| {
-            let is_filled = flags.contains(OFlags::WRONLY) && !flags.contains(OFlags::APPEND)
-                || open.file.size() == Ok(0);
-            let filler = thread.filter(|_| is_filled && open.handles == 0);
-            let route = writable.then(|| self.choose_route(node, &open.file, flags, filler));
+            let route = writable.then(|| {
+                // The kernel truncates only after the open, and does not say that it will.
+                let is_filled = flags.contains(OFlags::WRONLY) && !flags.contains(OFlags::APPEND)
+                    || open.file.size() == Ok(0);
+                let filler = thread.filter(|_| is_filled && open.handles == 0);
+                self.choose_route(node, &open.file, flags, filler)
+            });
             let bypasses = route == Some(Route::Direct) && !self.is_shared();
             let direct = writable && self.admit(node, &open, flags, bypasses)?;
             Ok((open, keep_cache, if direct { Some(Route::Direct) } else { route }, direct))

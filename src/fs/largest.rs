@@ -45,9 +45,10 @@ impl Largest {
 
     /// Before it fails, what is dirty is stored, and so takes less.
     pub fn make_way(&self, file: &Arc<File>, at: Option<u64>, more: u64) -> Result<()> {
-        if !self.allows(file, at, more) {
-            file.flush()?;
+        if self.allows(file, at, more) {
+            return Ok(());
         }
+        file.flush()?;
         if self.allows(file, at, more) { Ok(()) } else { Err(Errno::FBIG.into()) }
     }
 }

@@ -219,7 +219,7 @@ impl Fs {
         })
     }
 
-    /// For a new writer. `filler` is the thread that opens the file, if that is empty or will be.
+    /// For a new writer. `filler` is the thread that opens the file, if that is empty or may be cut.
     pub(super) fn choose_route(
         &self,
         node: &Node,
