@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::time::Duration;
 
 use crate::harness::data::{floats, noise};
 use crate::harness::{MIB, Sandbox};
@@ -62,6 +63,69 @@ fn write_fails_and_what_it_accepted_is_kept() {
         sandbox.remount("");
         sandbox.assert_holds("mnt/b", &data[..24 * MIB]);
     });
+}
+
+#[test]
+fn the_space_of_a_deleted_file_is_there_for_the_next_call() {
+    let data = noise(24 * MIB, 1);
+    on_small_disks(|sandbox| {
+        // ext4 has more, which only root may use.
+        sandbox.sh(&format!("{FILL}; truncate -s -40M store/filler"));
+        let (old, new) = (sandbox.path("mnt/old"), sandbox.path("mnt/new"));
+        // A descriptor that only names the file holds it as a kernel does that is slow to let go.
+        let after = |delete: &dyn Fn() -> io::Result<()>, next: &dyn Fn()| {
+            fs::write(&old, &data).unwrap();
+            let held = File::options().read(true).custom_flags(libc::O_PATH).open(&old).unwrap();
+            delete().unwrap();
+            std::thread::scope(|scope| {
+                scope.spawn(move || {
+                    std::thread::sleep(Duration::from_millis(400));
+                    drop(held);
+                });
+                next();
+            });
+            fs::remove_file(&new).unwrap();
+        };
+        let replace = || fs::write(&new, "small").and_then(|()| fs::rename(&new, &old));
+        after(&replace, &|| fs::write(&new, &data).unwrap());
+        after(&|| fs::remove_file(&old), &|| {
+            let (file, flags) = (File::create(&new).unwrap(), rustix::fs::FallocateFlags::empty());
+            rustix::fs::fallocate(file, flags, 0, data.len() as u64).unwrap();
+        });
+    });
+}
+
+#[test]
+fn a_file_that_is_deleted_or_emptied_as_it_is_closed_makes_room_for_the_next() {
+    let (data, sandbox) = (noise(12 * MIB, 1), Sandbox::new());
+    sandbox.use_small_disk("24M");
+    for options in ["", "shared"] {
+        sandbox.mount(options);
+        for round in 0..12 {
+            sandbox.write("mnt/a", &data);
+            if round % 4 != 0 {
+                fs::remove_file(sandbox.path("mnt/a")).unwrap();
+            }
+        }
+        sandbox.unmount();
+    }
+}
+
+#[test]
+fn a_deleted_file_keeps_its_space_until_it_is_closed() {
+    let (data, sandbox) = (noise(12 * MIB, 1), Sandbox::new());
+    sandbox.use_small_disk("24M");
+    sandbox.mount("");
+    sandbox.write("mnt/old", &data);
+    let old = sandbox.open("mnt/old");
+    fs::remove_file(sandbox.path("mnt/old")).unwrap();
+    let new = sandbox.open("mnt/new");
+    let accepted = write_until_refused(&new, &data, MIB);
+    drop(old);
+    (&new).write_all(&data[accepted..]).unwrap();
+    drop(new);
+    sandbox.remount("");
+    sandbox.assert_holds("mnt/new", &data);
 }
 
 #[test]

@@ -136,10 +136,6 @@ impl Backlog {
         self.recent_bytes.load(Relaxed)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.state.lock().entries.is_empty()
-    }
-
     pub fn is_young(&self, identity: Identity) -> bool {
         self.state.lock().entries.peek(&identity).is_some_and(|entry| entry.young)
     }
@@ -189,6 +185,18 @@ impl Fs {
         drop(state);
         old.inspect(|old| self.forget(old.node.id, 1));
         self.live.get(identity).inspect(|live| live.file.discard());
+    }
+
+    /// After a file has lost a name or a handle. If it is deleted, its space is awaited, and with its
+    /// last writer its background work ends. The caller does not hold the node's gate.
+    pub(super) fn see_off(&self, node: &Node) {
+        if node.presence.is_deleted() {
+            let writers = node.state.lock().open.as_ref().map(|open| open.writers);
+            self.departures.renew(&node.presence, writers.is_some());
+            if writers.unwrap_or(0) == 0 {
+                self.delist(node.identity);
+            }
+        }
     }
 
     /// The background thread.

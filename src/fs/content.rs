@@ -103,8 +103,10 @@ impl Fs {
         }
         self.check_running()?;
         if !mode.contains(FallocateFlags::PUNCH_HOLE) && range.end <= crate::store::MAX_FILE_SIZE {
-            self.check_room(range.end - range.start)
-                .or_else(|_| self.check_room(unwritten(file, &range)))?;
+            self.departures.making_way(|| {
+                self.check_room(range.end - range.start)
+                    .or_else(|_| self.check_room(unwritten(file, &range)))
+            })?;
         }
         self.in_turn(node, false, |_| {
             file.touch();

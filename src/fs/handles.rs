@@ -10,7 +10,6 @@ use rustix::fs::OFlags;
 
 use super::Fs;
 use super::live::Live;
-use super::locate::stat;
 use super::nodes::{Node, NodeId, Seen};
 use super::open::{HandleId, Open};
 use super::room::Route;
@@ -201,7 +200,13 @@ impl Fs {
 
     /// The error is for callers inside the daemon; the kernel throws it away.
     pub fn release(&self, id: HandleId) -> Result<()> {
-        let node = &self.handles.get(id)?.node;
+        let node = self.handles.get(id)?.node.clone();
+        let released = self.detach(&node, id);
+        self.see_off(&node);
+        released
+    }
+
+    fn detach(&self, node: &Arc<Node>, id: HandleId) -> Result<()> {
         let _gate = node.gate.lock();
         let handle = self.handles.get(id)?;
         let mut open = node.state.lock().open.clone().ok_or(Errno::BADF)?;
@@ -216,12 +221,7 @@ impl Fs {
             if !self.is_unshared_run() {
                 open.disk.unclaim();
             }
-            match stat(&open.disk).is_ok_and(|stat| stat.stx_nlink == 0)
-                && node.last_name().is_none()
-            {
-                true => self.delist(node.identity),
-                false => self.enlist(node, &open.file, false),
-            }
+            self.enlist(node, &open.file, false);
         }
         handle.route.inspect(|route| self.room.count_handle(*route, false));
         if last_writer {
@@ -267,6 +267,7 @@ impl Fs {
         let flush = |_| handle.file.flush().and_then(|()| handle.file.check_losses(handle.losses));
         let flushed = handle.route.map_or(Ok(()), flush);
         handle.node.locks.lock().release_owner(owner);
+        self.see_off(&handle.node);
         flushed
     }
 

@@ -94,7 +94,7 @@ impl Fs {
         let keeper = Box::new(move |file: &std::fs::File, range| {
             keep_stray(&root, &named.upgrade().ok_or(Errno::STALE)?.path(), file, range)
         });
-        let disk = disk.behind(self.options.client_cache)?;
+        let disk = disk.behind(self.options.client_cache)?.witnessed_by(node.presence.clone());
         let disk = Arc::new(disk.drawing_on(self.room.reserve.clone()).with_keeper(keeper));
         let file = self.engine.open(disk.clone(), node.identity.inode, node.path());
         if self.backlog.is_young(node.identity) {

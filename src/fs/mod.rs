@@ -11,6 +11,7 @@ mod backlog;
 mod company;
 mod content;
 mod control;
+mod departures;
 mod dirs;
 mod habits;
 mod handles;
@@ -80,6 +81,7 @@ pub struct Fs {
     live: live::Table,
     backlog: backlog::Backlog,
     room: room::Room,
+    departures: departures::Departures,
     habits: habits::Habits,
     siblings: siblings::Siblings,
     /// Of the backing filesystem, to ask for a quota.
@@ -106,6 +108,7 @@ impl Fs {
             live: live::Table::default(),
             backlog: backlog::Backlog::new(),
             room: room::Room::new(engine.config().chunk_size),
+            departures: departures::Departures::default(),
             habits: habits::Habits::new(),
             siblings: siblings::Siblings::new(),
             device: mount

@@ -87,7 +87,7 @@ impl Fs {
         caller: Caller,
         dir: &Fd,
         (mode, umask): (u32, u32),
-        create: impl FnOnce(Mode) -> rustix::io::Result<T>,
+        create: impl Fn(Mode) -> rustix::io::Result<T>,
     ) -> Result<T> {
         // A default ACL takes the place of the umask.
         let inherits = mode & umask != 0
@@ -95,11 +95,13 @@ impl Fs {
                 .is_ok();
         let mode = Mode::from_raw_mode(if inherits { mode } else { mode & !umask });
         let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
-        if uid.is_root() && (caller.uid, caller.gid) != (0, gid.as_raw()) {
-            Ok(sys::create_as(caller.uid, caller.gid, || create(mode))?)
-        } else {
-            Ok(create(mode)?)
-        }
+        self.departures.making_way(|| {
+            if uid.is_root() && (caller.uid, caller.gid) != (0, gid.as_raw()) {
+                Ok(sys::create_as(caller.uid, caller.gid, || create(mode))?)
+            } else {
+                Ok(create(mode)?)
+            }
+        })
     }
 
     pub fn make(
@@ -161,7 +163,10 @@ impl Fs {
         let node = self.nodes.remember(identity);
         match name {
             Some(name) => node.add_name(&parent, name),
-            None => node.state.lock().pin = fd.try_clone().ok().map(|fd| Arc::new(fd) as Fd),
+            None => {
+                node.state.lock().pin = fd.try_clone().ok().map(|fd| Arc::new(fd) as Fd);
+                self.departures.expect(&node.presence);
+            }
         }
         let opened = self.attach(&node, flags, Some(caller.pid), Some(fd.into()));
         opened
@@ -171,7 +176,9 @@ impl Fs {
 
     pub fn link(&self, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Attr> {
         let ((_, fd), (parent, dir)) = (self.locate_id(id)?, self.locate_id(parent)?);
-        rustix::fs::linkat(CWD, fd_path(&fd), &dir, name, AtFlags::SYMLINK_FOLLOW)?;
+        self.departures.making_way(|| {
+            Ok(rustix::fs::linkat(CWD, fd_path(&fd), &dir, name, AtFlags::SYMLINK_FOLLOW)?)
+        })?;
         self.enter(&parent, name, &stat(&fd)?)
     }
 
@@ -202,16 +209,28 @@ impl Fs {
         Ok(())
     }
 
-    /// Runs `remove`, which takes this name away. If it is a file's last, background work on that ends.
+    /// Runs `remove`, which takes this name away. If it is a file's last, background work on that
+    /// ends, and its space is expected back.
     fn removing(&self, dir: &Fd, name: &OsStr, remove: impl FnOnce() -> Result<()>) -> Result<()> {
-        let found = (!self.backlog.is_empty()).then(|| stat_at(dir, name).ok()).flatten();
-        let last = found.filter(|stat| stat.stx_nlink == 1).map(|stat| Identity::of(&stat));
-        // A writer's file is seen to when it is closed.
-        let is_written =
-            |identity| self.nodes.find(identity).is_some_and(|it| self.has_writers(it.id));
-        let mut last = last.filter(|identity| !is_written(*identity));
-        last.take_if(|_| self.is_shared()).inspect(|identity| self.delist(*identity));
-        remove().inspect(|()| _ = last.inspect(|identity| self.delist(*identity)))
+        let found = stat_at(dir, name).ok().filter(|stat| stat.stx_nlink == 1);
+        let last = found.map(|stat| Identity::of(&stat));
+        let Some(last) = last.filter(|it| it.kind() == FileType::RegularFile) else {
+            return remove();
+        };
+        let node = self.nodes.find(last);
+        if self.is_shared() && !node.as_ref().is_some_and(|it| self.has_writers(it.id)) {
+            self.delist(last);
+        }
+        remove()?;
+        match node {
+            Some(node) => {
+                // First, so that a release beside this finds the file deleted, or is found done.
+                self.departures.expect(&node.presence);
+                self.see_off(&node);
+            }
+            None => self.delist(last),
+        }
+        Ok(())
     }
 
     /// Programs replace a checkpoint by renaming a new one over it, often with no fsync, and ext4
@@ -255,13 +274,12 @@ impl Fs {
             self.forget(node.id, 1);
             secured?;
         }
-        if flags.is_empty() {
-            self.removing(&to_dir, to.1, || {
+        self.departures.making_way(|| match flags.is_empty() {
+            true => self.removing(&to_dir, to.1, || {
                 Ok(rustix::fs::renameat(&from_dir, from.1, &to_dir, to.1)?)
-            })?;
-        } else {
-            rustix::fs::renameat_with(&from_dir, from.1, &to_dir, to.1, flags)?;
-        }
+            }),
+            false => Ok(rustix::fs::renameat_with(&from_dir, from.1, &to_dir, to.1, flags)?),
+        })?;
         let (old, new) = ((&from_parent, from.1), (&to_parent, to.1));
         if let Some(replaced) = &replaced {
             rename_node(&replaced.node, new, flags.contains(RenameFlags::EXCHANGE).then_some(old));

@@ -12,6 +12,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use rustix::fs::{FileType, Statx, StatxFlags};
 
+use super::departures::Presence;
 use super::open::{Fd, Open, Owners};
 use crate::error::{Errno, Result};
 use crate::store::times::Times;
@@ -60,6 +61,8 @@ pub struct Node {
     pub gate: Mutex<()>,
     pub locks: Mutex<Owners>,
     pub state: Mutex<NodeState>,
+    /// Last, so that it goes after the descriptors above.
+    pub presence: Arc<Presence>,
 }
 
 #[derive(Default)]
@@ -109,6 +112,7 @@ impl Node {
             gate: Mutex::new(()),
             locks: Mutex::default(),
             state: Mutex::default(),
+            presence: Arc::default(),
         })
     }
 
@@ -121,6 +125,7 @@ impl Node {
     }
 
     pub fn add_name(&self, parent: &Arc<Self>, name: &OsStr) {
+        self.presence.note_name();
         let mut state = self.state.lock();
         if self.is_dir() {
             state.names.clear();

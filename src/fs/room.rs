@@ -214,7 +214,7 @@ impl Fs {
             let _ = self.flush_all();
             self.hold_room(more).or_else(|_| {
                 self.engine.settle();
-                self.hold_room(more)
+                self.departures.making_way(|| self.hold_room(more))
             })
         })
     }
@@ -304,12 +304,11 @@ impl Fs {
 
     /// Fails unless so many bytes would fit as they are.
     pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
-        let look = self.look_at_room(true);
-        match look.has(self.needed(bytes)) {
-            // A quota need not show.
-            true => self.room.reserve.probe(self.needed(bytes)),
-            false => Err(look.refusal()),
-        }
+        let (look, need) = (self.look_at_room(true), self.needed(bytes));
+        // A quota need not show in the look, and XFS counts a deleted file's blocks late.
+        let is_worth_asking = look.has(need) || self.departures.are_recent();
+        let is_granted = is_worth_asking && self.room.reserve.probe(need)?;
+        if is_granted || look.has(need) { Ok(()) } else { Err(look.refusal()) }
     }
 
     /// Gives back what no writer needs. Says whether that may be more a little later.

@@ -104,7 +104,7 @@ impl Fs {
             self.before_privileges(&node)?;
         }
         let set = || Ok(rustix::fs::setxattr(fd_path(&fd), name, value, flags)?);
-        self.changing((&node, &fd), None, None, set)?;
+        self.departures.making_way(|| self.changing((&node, &fd), None, None, set))?;
         let _gate = node.gate.lock();
         if name == "system.posix_acl_access" && caller.uid != 0 {
             // Like chmod, an ACL from outside the file's group clears setgid. Root's would not.

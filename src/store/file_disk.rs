@@ -44,6 +44,8 @@ pub struct FileDisk {
     unattached: Mutex<Option<Note>>,
     /// Looks at the filesystem when it is first needed.
     filesystem: OnceLock<Option<u64>>,
+    /// Last, so that it goes after the descriptors.
+    _witness: Option<Arc<dyn Send + Sync>>,
 }
 
 /// Copies a range of a backing file to a file of its own.
@@ -69,6 +71,7 @@ impl FileDisk {
             keeper: None,
             unattached: None.into(),
             filesystem: OnceLock::new(),
+            _witness: None,
         }
     }
 
@@ -86,6 +89,11 @@ impl FileDisk {
     /// Without a keeper, a file with stray bytes cannot be changed.
     pub fn with_keeper(self, keeper: Keeper) -> Self {
         Self { keeper: Some(keeper), ..self }
+    }
+
+    /// Keeps `witness` until the file has been closed.
+    pub fn witnessed_by(self, witness: Arc<dyn Send + Sync>) -> Self {
+        Self { _witness: Some(witness), ..self }
     }
 
     pub fn is_writable(&self) -> bool {

@@ -80,14 +80,19 @@ impl Reserve {
         self.shrink(|_| needed());
     }
 
-    /// Fails if `len` bytes cannot be had, where the filesystem tells that without writing them.
-    pub fn probe(&self, len: u64) -> Result<()> {
+    /// Fails if `len` bytes cannot be had. False where the filesystem tells that only to a writer.
+    pub fn probe(&self, len: u64) -> Result<bool> {
         let _resizing = self.resizing.lock();
         let held = self.held();
-        let Some((file, _)) = self.file.get().filter(|_| len > held) else { return Ok(()) };
+        let Some((file, _)) = self.file.get().filter(|_| len > held) else {
+            return Ok(len <= held);
+        };
         let allocated = rustix::fs::fallocate(file, FallocateFlags::empty(), held, len - held);
         file.set_len(held)?;
-        allocated.err().map(Error::from).filter(|error| error.is_no_space()).map_or(Ok(()), Err)
+        match allocated.map_err(Error::from) {
+            Err(error) if error.is_no_space() => Err(error),
+            allocated => Ok(allocated.is_ok()),
+        }
     }
 
     /// Gives up enough for a write of `len` bytes, or all that is left. False if nothing is.
