@@ -36,9 +36,13 @@ fn appended_stored_bytes_are_data_too() {
 #[test]
 fn an_append_that_looks_like_a_crashs_leavings_is_kept_aside_and_reported() {
     with_each_mode(
-        "{ head -c 10000 /dev/zero; echo data; } | tee plain/added >> store/log
-        OPTIONS+=,log=said; mounted 'echo more | both mnt'; whole
-        cmp store/log.floatfs-stray-* plain/added; grep -q floatfs-stray said",
+        "OPTIONS+=,log=said
+        for added in 'head -c 10000 /dev/zero; echo data' 'head -c 10000 /dev/zero' 'head -c 8 /dev/zero'; do
+            eval $added | tee plain/added >> store/log
+            mounted 'echo more | both mnt'; whole
+            cmp store/log.floatfs-stray-* plain/added; grep -q floatfs-stray said
+            rm store/log.floatfs-stray-* said
+        done",
     );
 }
 

@@ -220,6 +220,10 @@ impl Stored {
             last = Some(head);
             ControlFlow::Continue(())
         })?;
+        // A writer leaves zeros alone after a sealed length only if the power fails.
+        if self.header.sealed && last.is_none() {
+            return Ok(Some(start..end));
+        }
         let mut from = start;
         if let Some(Head { link, .. }) = last {
             let made = SystemTime::UNIX_EPOCH + Duration::from_nanos(link.stamp);
