@@ -30,7 +30,8 @@ fn the_log_of_a_script_that_writes_before_and_after_run_is_whole() {
 #[test]
 fn mount_names_the_processes_that_are_already_inside() {
     let script = "
-        (cd store; exec sleep 60) & tail -f /dev/null 3> store/log & sleep 0.1
+        (cd store; exec sleep 60) & await grep -qx sleep /proc/$!/comm
+        tail -f /dev/null 3> store/log & await grep -qx tail /proc/$!/comm
         floatfs mount store 2>&1; floatfs unmount store";
     let printed = Sandbox::new().job_script(Who::User, script).ok();
     for words in ["sleep (", "tail (", "cd \"$PWD\""] {
