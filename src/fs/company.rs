@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use super::nodes::Node;
 use super::{Fs, NodeId};
-use crate::engine::{Cursor, File};
+use crate::engine::File;
 use crate::sys::{self, LockKind};
 
 /// How long the kernel may trust names and attributes when no other mount changes the store.
@@ -91,12 +91,5 @@ impl Fs {
                 let mut state = node.state.lock();
                 state.open.is_some() && std::mem::take(&mut state.outgrown)
             })
-    }
-
-    /// Of an open file, with its offset.
-    pub fn last_byte(&self, id: NodeId) -> Option<(u64, u8)> {
-        let file = self.opened(id)?.file;
-        let offset = file.size().ok()?.checked_sub(1)?;
-        Some((offset, *file.read(offset, 1, &Cursor::default()).ok()?.first()?))
     }
 }

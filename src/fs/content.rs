@@ -80,6 +80,7 @@ impl Fs {
     pub(super) fn truncate(&self, id: NodeId, size: u64) -> Result<()> {
         let handle = self.open(id, OFlags::WRONLY, None)?.handle;
         let writer = self.handles.get(handle)?;
+        self.end_doubt(&writer.node);
         let resize = |_| {
             writer.file.touch();
             writer.file.set_size(size)

@@ -144,7 +144,10 @@ impl Fs {
         open.handles += 1;
         open.writers += usize::from(writable);
         let (file, has_writers) = (live.file, open.writers > 0);
-        node.state.lock().open = Some(open);
+        let mut state = node.state.lock();
+        state.weigh_size();
+        state.open = Some(open);
+        drop(state);
         route.inspect(|route| self.room.count_handle(*route, true));
         if first_writer || is_fresh && !self.options.read_only && file.is_tentative() {
             self.enlist(node, &file, has_writers);

@@ -24,6 +24,7 @@ mod nodes;
 mod open;
 mod room;
 mod siblings;
+mod sizes;
 #[cfg(test)]
 mod tests;
 mod times;

@@ -72,7 +72,9 @@ impl Fs {
             self.nodes.retire(&node);
             Err(Errno::STALE.into())
         };
-        self.attr(&node, stat).and_then(renew).inspect_err(|_| self.forget(node.id, 1))
+        let attr = self.attr(&node, stat).and_then(renew);
+        attr.inspect(|attr| self.note_told_size(&node, attr.size))
+            .inspect_err(|_| self.forget(node.id, 1))
     }
 
     pub fn forget(&self, id: NodeId, lookups: u64) {

@@ -80,6 +80,9 @@ pub struct NodeState {
     pub retired: bool,
     /// Another run has changed its size, and the kernel has not been told.
     pub outgrown: bool,
+    /// The smallest size that a lookup has given, and whether the kernel may have kept one too small.
+    pub least_told: Option<u64>,
+    pub size_in_doubt: bool,
 }
 
 /// What a closed file shows, and the state of the backing file that this was read from.

@@ -65,6 +65,11 @@ impl Link {
             );
             work(&self.fs)
         });
+        // A test holds a reply back with a FIFO that is named after the request.
+        #[cfg(feature = "internals")]
+        if let Some(dir) = std::env::var_os("FLOATFS_HOLD_IN") {
+            let _ = std::fs::read(std::path::Path::new(&dir).join(request));
+        }
         self.fs.engine().rest();
         if matches!(result, Err(Error::Panicked)) {
             self.fs.engine().note_panic(request);
@@ -148,23 +153,23 @@ impl Link {
         let _ = std::thread::Builder::new().name("waiter".into()).spawn(move || work(&link));
     }
 
-    /// Tells the kernel if another run has made the file longer, and then goes on.
+    /// Tells the kernel if the file is longer than it may think, and then goes on.
     pub fn after_news(&self, id: NodeId, then: impl FnOnce() + Send + 'static) {
+        // It fails only for a file that cannot be opened.
+        let _ = self.call("size", |fs| fs.mend_size(id, |last| self.lengthen(id, last)));
         if !self.fs.take_news(id) {
             return then();
         }
         self.aside(move |link| {
             link.purge_pages(id);
-            link.lengthen(id);
+            link.fs.last_byte(id).inspect(|last| link.lengthen(id, *last));
             then();
         });
     }
 
     /// Putting the last byte in the kernel's cache is the one way to raise the size that it has.
-    fn lengthen(&self, id: NodeId) {
-        if let Some((notifier, (offset, byte))) = self.notifier.get().zip(self.fs.last_byte(id)) {
-            let _ = notifier.store(INodeNo(id.0), offset, &[byte]);
-        }
+    fn lengthen(&self, id: NodeId, (offset, byte): (u64, u8)) {
+        self.notifier.get().map(|notifier| notifier.store(INodeNo(id.0), offset, &[byte]));
     }
 
     /// Does for other mounts what they cannot wait for. To be called at each [`crate::fs::GLANCE`].
@@ -206,7 +211,7 @@ impl Link {
                 Ok(()) if request.kind != LockKind::None => {
                     self.purge_pages(id);
                     if self.fs.take_news(id) {
-                        self.lengthen(id);
+                        self.fs.last_byte(id).inspect(|last| self.lengthen(id, *last));
                     }
                     return yielded;
                 }
