@@ -122,19 +122,23 @@ fn appends_from_two_processes_are_neither_lost_nor_doubled() {
 #[test]
 fn a_lookup_that_is_overtaken_by_a_writers_close_leaves_no_old_size() {
     let sandbox = Sandbox::new();
-    for (lines, late, shown) in [
-        (1, "echo end >> mnt/b; tail -2 mnt/b", "1\nend\n"),
-        (99_999, "echo end >> mnt/b; tail -2 mnt/b", "99999\nend\n"),
-        (99_999, "wc -l < mnt/b", "99999\n"),
-        (99_999, "stat --cached=never -c %s mnt/b", "588888\n"),
+    let cut = "truncate -s 2 /dev/fd/3";
+    for (change, late, shown) in [
+        ("seq 1", "echo end >> mnt/b; tail -3 mnt/b", "2\n1\nend\n"),
+        ("seq 99999", "echo end >> mnt/b; tail -2 mnt/b", "99999\nend\n"),
+        ("seq 99999", "wc -l < mnt/b", "100001\n"),
+        ("seq 99999", "stat --cached=never -c %s mnt/b", "588892\n"),
+        (cut, "echo end >> mnt/b; cat mnt/b", "1\nend\n"),
+        (cut, "stat --cached=never -c %s mnt/b", "2\n"),
     ] {
         // With its name gone, the kernel forgets the writer's inode at the close.
         let found = sandbox.sh(&format!(
-            "touch store/a; ln -f store/a store/b; FLOATFS_HOLD_IN=$PWD/plain floatfs mount store mnt
+            "seq 2 > store/a; ln -f store/a store/b; FLOATFS_HOLD_IN=$PWD/plain floatfs mount store mnt
             exec 3>> mnt/a; rm mnt/a; mkfifo plain/lookup
             (exec 3>&-; {late}) &
             exec 4> plain/lookup; rm plain/lookup
-            seq {lines} >&3; exec 3>&-; sleep 0.2; exec 4>&-; wait $!"
+            mkfifo plain/forget; {change} >&3; exec 3>&-
+            : > plain/forget; rm plain/forget; exec 4>&-; wait $!"
         ));
         assert_eq!(found, shown, "{late}");
         sandbox.unmount();

@@ -61,6 +61,37 @@ fn a_change_by_another_task_while_the_file_was_open_shows_at_the_next_open() {
 }
 
 #[test]
+fn a_writer_waits_until_its_kernel_knows_what_another_task_has_added() {
+    let script = r#"
+        touch store/a; export FLOATFS_HOLD_IN=$TOP/plain
+        task 1 'hear started; exec 3< a; say open; hear written
+            mkfifo ../plain/news; stat a > /dev/null & exec 4> ../plain/news; rm ../plain/news
+            (exec 4>&-; printf bb | dd of=a bs=1 seek=2 conv=notrunc status=none) &
+            sleep 0.3; exec 4>&-; wait'
+        task 2 'say started; hear open; printf aa >> a; say written'
+        finish; test $(floatfs cat store/a) = aabb"#;
+    as_each(&[Who::User], &format!("OPTIONS=noshared; {TASKS} {script}"));
+}
+
+#[test]
+fn growth_shows_also_if_a_sync_was_the_first_to_come_upon_it() {
+    with_and_without_shared(
+        r#"
+        cat > plain/watch.py << 'END'
+import os, time
+log = os.open("log", os.O_WRONLY | os.O_APPEND); open("../plain/open", "w")
+while not os.path.exists("../plain/written"): time.sleep(0.01)
+os.fsync(log)
+assert os.stat("log").st_size == 4
+END
+        touch store/log
+        task 1 'hear started; /usr/bin/python3 ../plain/watch.py'
+        task 2 'say started; hear open; seq 2 >> log; say written'
+        finish"#,
+    );
+}
+
+#[test]
 fn locks_hold_between_tasks_and_order_their_writes() {
     with_and_without_shared(
         r#"

@@ -8,7 +8,7 @@ use std::time::{Instant, SystemTime};
 use parking_lot::{Condvar, Mutex};
 
 use super::dirty::Dirty;
-use super::state::State;
+use super::state::{Resizes, State};
 use super::stats::{self, Trouble};
 use super::{Core, Engine};
 use crate::error::{Errno, Error, Result};
@@ -238,11 +238,28 @@ impl File {
         Ok(())
     }
 
+    /// Whichever thread came upon them.
+    pub fn resizes(&self) -> Resizes {
+        self.state.lock().resizes
+    }
+
+    /// Says whether anything is new.
+    pub(super) fn reload(&self, container: &mut Container) -> bool {
+        let (before, is_new) = (container.size().ok(), container.reload());
+        let now = container.size().ok();
+        if now != before {
+            self.follow(container, false);
+            let resizes = &mut self.state.lock().resizes;
+            *if now > before { &mut resizes.growths } else { &mut resizes.cuts } += 1;
+        }
+        is_new
+    }
+
     /// Sees what other mounts have committed.
     pub fn refresh(&self) {
         let mut container = self.container.lock();
         if !container.is_changed() {
-            container.reload();
+            self.reload(&mut container);
             if container.size().is_err() {
                 // It may have been caught between two of another mount's steps.
                 let _ = self.with_others_held_off(&mut container, |_| Ok(()));

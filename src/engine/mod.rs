@@ -40,6 +40,7 @@ pub use ahead::Cursor;
 pub use file::File;
 pub use leisure::Urgency;
 use parking_lot::Mutex;
+pub use state::Resizes;
 pub use stats::Status;
 
 use crate::select::{Compressor, Settings, effort};

@@ -65,7 +65,11 @@ impl File {
         let mut bytes =
             self.with_others_held_off(&mut container, |it| read_from(it, range.clone()));
         for _ in 0..RETRIES {
-            if bytes.is_ok() || self.is_shared() || container.is_changed() || !container.reload() {
+            if bytes.is_ok()
+                || self.is_shared()
+                || container.is_changed()
+                || !self.reload(&mut container)
+            {
                 break;
             }
             bytes = read_from(&container, range.clone());

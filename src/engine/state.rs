@@ -13,9 +13,17 @@ use crate::error::{Error, Result};
 use crate::store::times::{Note, Times};
 use crate::store::{ChunkNo, ChunkSize, View};
 
+/// How often another mount has been found to have made a file longer, and shorter.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Resizes {
+    pub growths: u64,
+    pub cuts: u64,
+}
+
 pub struct State {
     /// The size that programs see.
     pub size: Result<u64>,
+    pub resizes: Resizes,
     /// The span of dirty chunks. It follows the stored file's chunk size whenever none is dirty.
     pub unit: ChunkSize,
     /// `None` for a plain file.
@@ -63,6 +71,7 @@ impl State {
     pub fn new(unit: ChunkSize) -> Self {
         Self {
             size: Ok(0),
+            resizes: Resizes::default(),
             unit,
             view: None,
             plain_limits: [0; 2],

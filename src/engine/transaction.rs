@@ -153,7 +153,7 @@ impl File {
         work: impl FnOnce(&mut Container) -> Result<T>,
     ) -> Result<T> {
         if !container.is_changed() {
-            container.reload();
+            self.reload(container);
         }
         let pending = self.state.lock().times;
         let times = pending.map_or_else(|| container.noted_times(), Ok)?;

@@ -136,6 +136,11 @@ impl Backlog {
         self.recent_bytes.load(Relaxed)
     }
 
+    /// Whether it counts a lookup of this node.
+    pub fn holds(&self, node: &Node) -> bool {
+        self.state.lock().entries.peek(&node.identity).is_some_and(|it| it.node.id == node.id)
+    }
+
     pub fn is_young(&self, identity: Identity) -> bool {
         self.state.lock().entries.peek(&identity).is_some_and(|entry| entry.young)
     }

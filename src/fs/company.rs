@@ -73,23 +73,43 @@ impl Fs {
 
     /// Takes in what other mounts have committed to an open file.
     pub(super) fn refresh(&self, node: &Node, file: &File) {
-        let before = file.size();
         file.refresh();
-        if self.is_unshared_run() && file.size() != before {
-            node.state.lock().outgrown = true;
-            if file.size().ok() < before.ok() {
-                self.nodes.retire(node);
-            }
+        self.note_resizes(node, file);
+    }
+
+    pub(super) fn note_resizes(&self, node: &Node, file: &File) {
+        if !self.is_unshared_run() {
+            return;
+        }
+        let (now, mut state) = (file.resizes(), node.state.lock());
+        let is_cut = now.cuts > state.resizes.cuts;
+        if is_cut || now.growths > state.resizes.growths {
+            (state.outgrown, state.resizes) = (true, now);
+        }
+        drop(state);
+        if is_cut {
+            self.nodes.retire(node);
         }
     }
 
-    /// Whether another run has changed an open file's size since the last call. With its writeback
-    /// cache on, the kernel takes no size from attributes.
-    pub fn take_news(&self, id: NodeId) -> bool {
+    /// Whether another run has changed an open file's size, and the kernel may not know yet. With its
+    /// writeback cache on, it takes no size from attributes.
+    pub fn has_news(&self, id: NodeId) -> bool {
         self.has_company()
             && self.nodes.get(id).is_ok_and(|node| {
-                let mut state = node.state.lock();
-                state.open.is_some() && std::mem::take(&mut state.outgrown)
+                let state = node.state.lock();
+                state.open.is_some() && state.outgrown || node.telling.is_locked()
             })
+    }
+
+    /// Runs `tell` once nobody else is at it, and says to it whether there is such news.
+    pub fn tell_news(&self, id: NodeId, tell: impl FnOnce(bool)) {
+        let Ok(node) = self.nodes.get(id) else { return };
+        let _telling = node.telling.lock();
+        let mut state = node.state.lock();
+        let is_news =
+            self.has_company() && state.open.is_some() && std::mem::take(&mut state.outgrown);
+        drop(state);
+        tell(is_news);
     }
 }

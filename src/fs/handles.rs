@@ -146,6 +146,7 @@ impl Fs {
         let (file, has_writers) = (live.file, open.writers > 0);
         let mut state = node.state.lock();
         state.weigh_size();
+        state.most_told = if first_writer { 0 } else { state.most_told };
         state.open = Some(open);
         drop(state);
         route.inspect(|route| self.room.count_handle(*route, true));
@@ -189,6 +190,8 @@ impl Fs {
         if !is_fresh || file.size().is_err() {
             file.refresh();
         }
+        let resizes = file.resizes();
+        node.state.lock().resizes = resizes;
         let seen = match file.size() {
             Ok(_) if self.is_shared() => None,
             Ok(size) => Some(self.note_size(node, None, size, file.times()?)?),
@@ -247,6 +250,7 @@ impl Fs {
         }
         drop(state);
         let seen = open.file.size().ok().zip(open.file.times().ok());
+        self.note_resizes(node, &open.file);
         let mut state = node.state.lock();
         // The kernel still has the pages that never reached the store, and should read them as lost.
         let is_whole = open.file.losses() == handle.losses && result.is_ok();

@@ -3,8 +3,8 @@
 //! Nothing here knows FUSE. Names, modes, owners and xattrs are the backing filesystem's own, and
 //! the kernel has checked the caller's rights before a call arrives.
 //!
-//! Locks are taken in this order: a node's `gate`, its `locks`, an open file's `turn`, any lock of the engine, and last
-//! the ones that are never held across a system call (a node's `state`, the tables).
+//! Locks are taken in this order: a node's `telling`, its `gate`, its `locks`, an open file's `turn`, any
+//! lock of the engine, and last the ones that are never held across a system call (a node's `state`, the tables).
 
 mod attr;
 mod backlog;

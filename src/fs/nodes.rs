@@ -14,6 +14,7 @@ use rustix::fs::{FileType, Statx, StatxFlags};
 
 use super::departures::Presence;
 use super::open::{Fd, Open, Owners};
+use crate::engine::Resizes;
 use crate::error::{Errno, Result};
 use crate::store::times::Times;
 
@@ -59,6 +60,8 @@ pub struct Node {
     pub identity: Identity,
     /// Held while the file is opened or released, and while its mode is changed.
     pub gate: Mutex<()>,
+    /// Held while the kernel is told of another run's change.
+    pub telling: Mutex<()>,
     pub locks: Mutex<Owners>,
     pub state: Mutex<NodeState>,
     /// Last, so that it goes after the descriptors above.
@@ -80,9 +83,13 @@ pub struct NodeState {
     pub retired: bool,
     /// Another run has changed its size, and the kernel has not been told.
     pub outgrown: bool,
+    /// Those of the open file that have been seen to.
+    pub resizes: Resizes,
     /// The smallest size that a lookup has given, and whether the kernel may have kept one too small.
     pub least_told: Option<u64>,
     pub size_in_doubt: bool,
+    /// The largest that one has given since the file last got a first writer.
+    pub most_told: u64,
 }
 
 /// What a closed file shows, and the state of the backing file that this was read from.
@@ -113,6 +120,7 @@ impl Node {
             id,
             identity,
             gate: Mutex::new(()),
+            telling: Mutex::new(()),
             locks: Mutex::default(),
             state: Mutex::default(),
             presence: Arc::default(),
@@ -197,6 +205,10 @@ impl Table {
         let (node, lookups) = maps.by_id.entry(id).or_insert_with(|| (Node::new(id, identity), 0));
         *lookups += 1;
         node.clone()
+    }
+
+    pub fn lookups(&self, id: NodeId) -> u64 {
+        self.0.lock().by_id.get(&id).map_or(0, |(_, lookups)| *lookups)
     }
 
     /// Counts one more lookup, of the daemon's own.

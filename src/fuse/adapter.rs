@@ -65,10 +65,10 @@ fn name_ttl(fs: &Fs, attr: &Attr) -> Duration {
     if attr.cacheable { fs.trust_in_names() } else { Duration::ZERO }
 }
 
-fn getattr(link: &Link, ino: INodeNo, reply: ReplyAttr) {
+fn getattr(link: &Link, ino: INodeNo, thread: u32, reply: ReplyAttr) {
     answer!(reply, link.call("getattr", |fs| fs.getattr(node(ino))), attr => {
         let ttl = if attr.cacheable { link.fs.trust_in_attributes(attr.id) } else { Duration::ZERO };
-        link.after_news(attr.id, move || reply.attr(&ttl, &convert::attr(&attr)));
+        link.after_news(attr.id, thread, move || reply.attr(&ttl, &convert::attr(&attr)));
     });
 }
 
@@ -134,18 +134,21 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        let _ = self.call("forget", |fs| { fs.forget(node(ino), lookups); Ok(()) });
+        if self.call("forget", |fs| Ok(fs.note_dropped(node(ino), lookups))) == Ok(true) {
+            self.link.purge_attributes(node(ino));
+        }
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, req: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
         // Before a write to its cache the kernel asks with the handle, and an error fails the write.
         let refused = |fh: &FileHandle| self.link.fs.may_write(handle(*fh), false).is_err();
         let Some(fh) = fh.filter(|fh| self.link.fs.is_gated() && refused(fh)) else {
-            return getattr(&self.link, ino, reply);
+            return getattr(&self.link, ino, req.pid(), reply);
         };
+        let thread = req.pid();
         self.link.aside(move |link| {
             link.purge_pages(node(ino));
-            answer!(reply, link.fs.may_write(handle(fh), true), () => getattr(link, ino, reply));
+            answer!(reply, link.fs.may_write(handle(fh), true), () => getattr(link, ino, thread, reply));
         });
     }
 
@@ -225,7 +228,7 @@ impl Filesystem for Adapter {
             opened.keep_cache = opened.keep_cache || flags.0 & libc::O_DIRECT == 0 && fs.fill_cache(opened.handle, fill);
             Ok(opened)
         });
-        answer!(reply, opened, it => self.link.after_news(node(ino), move || {
+        answer!(reply, opened, it => self.link.after_news(node(ino), req.pid(), move || {
             reply.opened(FileHandle(it.handle.0), convert::reply_flags(&it));
         }));
     }

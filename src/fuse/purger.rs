@@ -55,6 +55,10 @@ impl Purger {
         }
     }
 
+    pub fn has_thread(&self, thread: u32) -> bool {
+        self.opens.lock().contains_key(&thread)
+    }
+
     /// Whether an `open` is one of these. It must then get no handle, and no leave to keep pages.
     pub fn claims(&self, thread: u32, id: NodeId) -> bool {
         let mut opens = self.opens.lock();

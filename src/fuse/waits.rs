@@ -153,17 +153,29 @@ impl Link {
         let _ = std::thread::Builder::new().name("waiter".into()).spawn(move || work(&link));
     }
 
-    /// Tells the kernel if the file is longer than it may think, and then goes on.
-    pub fn after_news(&self, id: NodeId, then: impl FnOnce() + Send + 'static) {
+    /// Tells the kernel if the file is longer than it may think, and then goes on with `thread`'s request.
+    pub fn after_news(&self, id: NodeId, thread: u32, then: impl FnOnce() + Send + 'static) {
         // It fails only for a file that cannot be opened.
         let _ = self.call("size", |fs| fs.mend_size(id, |last| self.lengthen(id, last)));
-        if !self.fs.take_news(id) {
+        // Whoever tells the news waits for the purger.
+        if !self.fs.has_news(id) || self.purger.get().is_some_and(|it| it.has_thread(thread)) {
             return then();
         }
         self.aside(move |link| {
-            link.purge_pages(id);
-            link.fs.last_byte(id).inspect(|last| link.lengthen(id, *last));
+            link.tell_news(id, false);
             then();
+        });
+    }
+
+    /// With `purges`, the kernel's pages go also if the size is the same.
+    fn tell_news(&self, id: NodeId, purges: bool) {
+        self.fs.tell_news(id, |is_news| {
+            if is_news || purges {
+                self.purge_pages(id);
+            }
+            if is_news && let Ok(Some(last)) = self.call("news", |fs| Ok(fs.last_byte(id))) {
+                self.lengthen(id, last);
+            }
         });
     }
 
@@ -209,10 +221,7 @@ impl Link {
                     if error.errno() == Errno::AGAIN && (wait || start.elapsed() < RELEASE_LAG) => {
                 }
                 Ok(()) if request.kind != LockKind::None => {
-                    self.purge_pages(id);
-                    if self.fs.take_news(id) {
-                        self.fs.last_byte(id).inspect(|last| self.lengthen(id, *last));
-                    }
+                    self.tell_news(id, true);
                     return yielded;
                 }
                 done => return done.and(yielded),
