@@ -92,6 +92,18 @@ END
 }
 
 #[test]
+fn a_file_that_another_task_has_cut_is_short_also_beside_an_older_reader() {
+    with_and_without_shared(
+        r#"
+        seq 99 | tee store/a > store/b
+        task 1 'hear started; exec 3< a 4< b; say open; hear cut
+            test $(stat -c %s a) = 2; test $(cat b | wc -c) = 2'
+        task 2 'say started; hear open; seq 1 | tee a > b; say cut'
+        finish"#,
+    );
+}
+
+#[test]
 fn locks_hold_between_tasks_and_order_their_writes() {
     with_and_without_shared(
         r#"

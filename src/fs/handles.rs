@@ -115,7 +115,7 @@ impl Fs {
             claimed.inspect_err(|error| log::error!("{:?}: {error}", node.path()))?;
         }
         let joined = match known {
-            Some(open) => self.join(node, open, first_writer),
+            Some(open) => self.join(node, open, first_writer, thread.is_some()),
             None => self.first_open(node, &live, is_fresh && (!writable || is_created), writable),
         };
         let routed = joined.and_then(|(open, keep_cache)| {
@@ -159,10 +159,18 @@ impl Fs {
     }
 
     /// For another handle of an open file. Says whether the kernel's cached pages are still right.
-    fn join(&self, node: &Node, open: Open, first_writer: bool) -> Result<(Open, bool)> {
+    fn join(
+        &self,
+        node: &Node,
+        open: Open,
+        first_writer: bool,
+        by_name: bool,
+    ) -> Result<(Open, bool)> {
         if self.has_company() {
             self.refresh(node, &open.file);
-            return Ok((open, false));
+            // Another run has cut it, and only a new lookup gives the kernel a smaller size.
+            let is_stale = by_name && node.state.lock().retired;
+            return if is_stale { Err(Errno::STALE.into()) } else { Ok((open, false)) };
         }
         let known_size = open.file.size();
         if first_writer || self.is_shared() {

@@ -65,7 +65,7 @@ impl Fs {
         // A new node also shows the kernel the times of what another run has written.
         let renew = |attr| {
             let state = node.state.lock();
-            if !state.outgrown || state.open.is_some() {
+            if !state.retired && (!state.outgrown || state.open.is_some()) {
                 return Ok(attr);
             }
             drop(state);

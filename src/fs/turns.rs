@@ -48,6 +48,8 @@ impl Fs {
         let mut turn = open.turn.write();
         match self.take_turn(node, open, &mut turn, 2 * GLANCE) {
             Err(Error::InUse) => Ok(true),
+            // It was cut meanwhile, and the kernel would fill its pages up to the old size.
+            Ok(()) if node.state.lock().retired => Ok(true),
             taken => taken.inspect(|()| turn.cached = true).map(|()| false),
         }
     }
