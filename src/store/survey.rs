@@ -81,7 +81,7 @@ pub fn main_codec(disk: Arc<dyn Disk>) -> Result<&'static str> {
     let step = stored.chunk_size().chunk_from(stored.size()).0.div_ceil(SAMPLED_CHUNKS);
     let mut counts = BTreeMap::<_, usize>::new();
     let mut from = ChunkNo(0);
-    while let Some(run) = stored.next_chunks(from)? {
+    while let Some((run, _)) = stored.next_chunks(from)? {
         let (description, _) = describe(stored.view(), run.start, stored.view().entry(run.start)?)?;
         *counts.entry(description.codec).or_default() += 1;
         from = ChunkNo(run.start.0 + step);

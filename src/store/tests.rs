@@ -156,6 +156,25 @@ fn a_newer_version_and_fields_beyond_the_limits_are_refused_by_name() {
 }
 
 #[test]
+fn a_vast_range_that_only_the_header_names_is_one_finding() {
+    const VAST: u64 = 1 << 49;
+    let (content, backing) = sample();
+    let (known, word) = (content.len() as u64, u64::to_le_bytes);
+    let appended = vec![(104, word(VAST - known))];
+    let lost = vec![(160, word(VAST)), (280, word(known)), (288, word(VAST))];
+    for fields in [appended, lost] {
+        let mut backing = backing.clone();
+        fields.iter().for_each(|(at, field)| forge_header(&mut backing, *at, field));
+        let disk = SimDisk::holding(backing);
+        let damaged = verify::verify(disk.clone()).unwrap().damaged;
+        assert!(matches!(&damaged[..], [(range, _)] if *range == (known..VAST)), "{damaged:?}");
+        let missing = salvage::salvage(disk.clone(), |_, _| Ok(())).unwrap().unwrap().missing;
+        assert_eq!(Vec::from_iter(missing.iter()), [&(known..VAST)]);
+        assert_eq!(open(&disk).seek(known, Seek::Hole), Ok(Some(VAST)));
+    }
+}
+
+#[test]
 fn damage_stays_damage_until_the_chunk_is_overwritten() {
     let (content, mut backing) = sample();
     let root_entry = backing.len() - 2 * index::ENTRY_LEN;

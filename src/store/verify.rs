@@ -90,9 +90,9 @@ fn check(disk: Arc<dyn Disk>) -> Result<Findings> {
 pub fn walk(stored: &Stored, mut visit: impl FnMut(Range<u64>, Entry) -> Result<()>) -> Result<()> {
     let chunk_size = stored.chunk_size();
     let mut from = ChunkNo(0);
-    while let Some(run) = stored.next_chunks(from)? {
+    while let Some((run, entry)) = stored.next_chunks(from)? {
         let range = chunk_size.start(run.start)..chunk_size.start(run.end).min(stored.size());
-        visit(range, stored.view().entry(run.start)?)?;
+        visit(range, entry)?;
         from = run.end;
     }
     Ok(())

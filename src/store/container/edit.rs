@@ -118,13 +118,14 @@ impl Container {
                 let chunk_size = stored.chunk_size();
                 let mut chunk = chunk_size.chunk_at(offset);
                 let mut next = stored.next_chunks(chunk)?;
-                while let Some(run) =
-                    next.as_ref().filter(|run| to == Seek::Hole && run.start == chunk)
+                while let Some((run, _)) =
+                    next.as_ref().filter(|(run, _)| to == Seek::Hole && run.start == chunk)
                 {
                     chunk = run.end;
                     next = stored.next_chunks(chunk)?;
                 }
-                let found = if to == Seek::Data { next.map(|run| run.start) } else { Some(chunk) };
+                let found =
+                    if to == Seek::Data { next.map(|(run, _)| run.start) } else { Some(chunk) };
                 found.map(|chunk| chunk_size.start(chunk).max(offset))
             }
         };

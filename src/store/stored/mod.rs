@@ -188,16 +188,28 @@ impl Stored {
     }
 
     /// The first chunks from `from` on that are not holes: one chunk, or a run that is damaged.
-    pub fn next_chunks(&self, from: ChunkNo) -> Result<Option<Range<ChunkNo>>> {
-        let size = self.chunk_size();
-        let indexed = self.view.next(from, Wanted::Any)?.map(|(run, _)| run);
-        let others = self.view.lost.iter().chain([&self.view.foreign.range]);
-        let others = others.filter(|range| range.end > range.start.max(size.start(from)));
-        let others =
-            others.map(|range| size.chunk_at(range.start).max(from)).map(|at| at..at.next());
-        let first = indexed.into_iter().chain(others).min_by_key(|run| run.start);
+    pub fn next_chunks(&self, from: ChunkNo) -> Result<Option<(Range<ChunkNo>, Entry)>> {
+        let (size, Foreign { range: foreign, offset }) = (self.chunk_size(), &self.view.foreign);
+        let indexed = self.view.next(from, Wanted::Any)?;
         let end = size.chunk_from(self.size);
-        Ok(first.map(|run| run.start..run.end.min(end)).filter(|run| !run.is_empty()))
+        let limit = indexed.as_ref().map_or(end, |(run, _)| run.start);
+        let length = if foreign.is_empty() { 0 } else { self.backing().disk().size()? };
+        let cut = foreign.end.min(foreign.start + length.saturating_sub(*offset));
+        let unreadable = self.view.lost.iter().cloned().chain(std::iter::once(cut..foreign.end));
+        let others = unreadable.map(|range| (range, false)).chain([(foreign.start..cut, true)]);
+        let others = others.filter(|(range, _)| range.end > range.start.max(size.start(from)));
+        let others = others.map(|(range, is_there)| {
+            // A header alone can name a petabyte, which must not be walked chunk by chunk.
+            let at = size.chunk_at(range.start).max(from);
+            let run = at..size.chunk_at(range.end).min(limit);
+            match is_there || run.is_empty() || size.start(at) < range.start {
+                true => (at..at.next(), Entry::Hole),
+                false => (run, Entry::Damaged),
+            }
+        });
+        let first = indexed.into_iter().chain(others).min_by_key(|(run, _)| run.start);
+        let first = first.map(|(run, entry)| (run.start..run.end.min(end), entry));
+        Ok(first.filter(|(run, _)| !run.is_empty()))
     }
 
     /// How to store these sorted, disjoint parts of a chunk.
