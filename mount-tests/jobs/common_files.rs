@@ -74,6 +74,18 @@ fn a_writer_waits_until_its_kernel_knows_what_another_task_has_added() {
 }
 
 #[test]
+fn growth_shows_also_if_the_last_reader_leaves_between_a_lookup_and_its_stat() {
+    let script = r#"
+        touch store/a; export FLOATFS_HOLD_IN=$TOP/plain
+        task 1 'hear started; seq 1 >> a; sleep 0.1; exec 3< a; say open; hear written
+            mkfifo ../plain/lookup; (exec 3<&-; test $(stat -c %s a) = 6) &
+            exec 4> ../plain/lookup 3<&-; rm ../plain/lookup; sleep 0.1; exec 4>&-; wait $!'
+        task 2 'say started; hear open; seq 2 >> a; say written'
+        finish"#;
+    as_each(&[Who::User], &format!("OPTIONS=noshared; {TASKS} {script}"));
+}
+
+#[test]
 fn growth_shows_also_if_a_sync_was_the_first_to_come_upon_it() {
     with_and_without_shared(
         r#"

@@ -59,6 +59,12 @@ impl File {
         Ok(bytes)
     }
 
+    /// With its offset. `None` if there is none, or it cannot be read.
+    pub fn last_byte(self: &Arc<Self>) -> Option<(u64, u8)> {
+        let offset = self.size().ok()?.checked_sub(1)?;
+        Some((offset, *self.read(offset, 1, &Cursor::default()).ok()?.first()?))
+    }
+
     /// A writer may have reused the space of a page. What still fails with writers held off is damage.
     fn read_locked(&self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut container = self.container.lock();

@@ -4,6 +4,7 @@
 //! are alone or touch no file of another's. Once a run has seen company it trusts the caches less,
 //! for the rest of its life. [`super::turns`] keeps the writers of one file apart.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
@@ -102,14 +103,14 @@ impl Fs {
             })
     }
 
-    /// Runs `tell` once nobody else is at it, and says to it whether there is such news.
-    pub fn tell_news(&self, id: NodeId, tell: impl FnOnce(bool)) {
+    /// Runs `tell` once nobody else is at it, with the file if there is such news.
+    pub fn tell_news(&self, id: NodeId, tell: impl FnOnce(Option<Arc<File>>)) {
         let Ok(node) = self.nodes.get(id) else { return };
         let _telling = node.telling.lock();
         let mut state = node.state.lock();
-        let is_news =
-            self.has_company() && state.open.is_some() && std::mem::take(&mut state.outgrown);
+        let file = state.open.as_ref().map(|open| open.file.clone());
+        let news = file.filter(|_| self.has_company() && std::mem::take(&mut state.outgrown));
         drop(state);
-        tell(is_news);
+        tell(news);
     }
 }

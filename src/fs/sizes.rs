@@ -8,24 +8,16 @@
 //! after the next open, so it sends the end of any file that has grown since a lookup. A size that is too
 //! large cannot be mended, and takes a new node, with a new number. So that waits for the proof.
 
-use std::sync::Arc;
-
 use super::nodes::{Node, NodeState};
 use super::{Fs, NodeId};
-use crate::engine::{Cursor, File};
 use crate::error::Result;
-
-/// With its offset.
-fn last_byte_of(file: &Arc<File>) -> Option<(u64, u8)> {
-    let offset = file.size().ok()?.checked_sub(1)?;
-    Some((offset, *file.read(offset, 1, &Cursor::default()).ok()?.first()?))
-}
 
 impl NodeState {
     /// A doubt arises only while the file is closed, since a handle keeps the kernel's inode.
     pub(super) fn weigh_size(&mut self) -> bool {
         if let (None, Some(seen)) = (&self.open, self.seen) {
-            self.size_in_doubt |= self.least_told.take_if(|told| *told < seen.size).is_some();
+            let has_grown = self.least_told.take_if(|told| *told < seen.size).is_some();
+            self.size_in_doubt |= has_grown || self.outgrown;
         }
         self.size_in_doubt
     }
@@ -68,7 +60,7 @@ impl Fs {
         }
         let _gate = node.gate.lock();
         if node.state.lock().size_in_doubt {
-            last_byte_of(&self.live_file(&node, false, None)?.0.file).map(store);
+            self.live_file(&node, false, None)?.0.file.last_byte().map(store);
             node.state.lock().size_in_doubt = false;
         }
         Ok(())
@@ -78,10 +70,5 @@ impl Fs {
     pub(super) fn end_doubt(&self, node: &Node) {
         let _gate = node.gate.lock();
         node.state.lock().size_in_doubt = false;
-    }
-
-    /// Of an open file.
-    pub fn last_byte(&self, id: NodeId) -> Option<(u64, u8)> {
-        last_byte_of(&self.opened(id)?.file)
     }
 }

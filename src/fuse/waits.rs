@@ -155,27 +155,29 @@ impl Link {
 
     /// Tells the kernel if the file is longer than it may think, and then goes on with `thread`'s request.
     pub fn after_news(&self, id: NodeId, thread: u32, then: impl FnOnce() + Send + 'static) {
-        // It fails only for a file that cannot be opened.
-        let _ = self.call("size", |fs| fs.mend_size(id, |last| self.lengthen(id, last)));
+        let go_on = move |link: &Self| {
+            // It fails only for a file that cannot be opened.
+            let _ = link.call("size", |fs| fs.mend_size(id, |last| link.lengthen(id, last)));
+            then();
+        };
         // Whoever tells the news waits for the purger.
         if !self.fs.has_news(id) || self.purger.get().is_some_and(|it| it.has_thread(thread)) {
-            return then();
+            return go_on(self);
         }
         self.aside(move |link| {
             link.tell_news(id, false);
-            then();
+            go_on(link);
         });
     }
 
     /// With `purges`, the kernel's pages go also if the size is the same.
     fn tell_news(&self, id: NodeId, purges: bool) {
-        self.fs.tell_news(id, |is_news| {
-            if is_news || purges {
+        self.fs.tell_news(id, |news| {
+            if news.is_some() || purges {
                 self.purge_pages(id);
             }
-            if is_news && let Ok(Some(last)) = self.call("news", |fs| Ok(fs.last_byte(id))) {
-                self.lengthen(id, last);
-            }
+            let last = news.and_then(|file| self.call("news", |_| Ok(file.last_byte())).ok()?);
+            last.inspect(|last| self.lengthen(id, *last));
         });
     }
 
