@@ -238,12 +238,12 @@ impl File {
         Ok(())
     }
 
-    /// Whichever thread came upon them.
+    /// Other mounts' changes of the size, also those that background work came upon.
     pub fn resizes(&self) -> Resizes {
         self.state.lock().resizes
     }
 
-    /// Says whether anything is new.
+    /// Reads the header again, and counts a change of the size. Says whether anything is new.
     pub(super) fn reload(&self, container: &mut Container) -> bool {
         let (before, is_new) = (container.size().ok(), container.reload());
         let now = container.size().ok();
