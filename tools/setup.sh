@@ -70,7 +70,7 @@ need_crate() {
 need_suites() {
     need_packages libacl1-dev fio
     need_crate pjdfstest 0.2.2 --debug
-    need_crate fsx 0.3.2
+    need_crate fsx 0.3.2 --config 'profile.release.package."*".opt-level=0'
 }
 
 need_mount_tests() {

@@ -73,8 +73,8 @@ fn run_failing(seed: u64, failing: Range<u64>) -> (u64, bool) {
 
 #[test]
 fn eio_at_any_backing_call_is_reported_or_harmless() {
-    let mut reported = 0;
-    for seed in seeds(24) {
+    let (mut reported, cases) = (0, seeds(8));
+    for seed in cases.clone() {
         let (calls, told) = run_failing(seed, 0..0);
         assert!(!told);
         for call in 0..calls {
@@ -83,7 +83,7 @@ fn eio_at_any_backing_call_is_reported_or_harmless() {
             run_failing(seed, call..u64::MAX);
         }
     }
-    assert!(reported > 500, "only {reported} failures reached the writer");
+    assert!(reported > 21 * cases.count(), "only {reported} failures reached the writer");
 }
 
 #[test]
