@@ -141,6 +141,61 @@ fn two_mounts_with_locks_truncations_and_stalls_match_the_model() {
 }
 
 #[test]
+fn an_open_sees_what_was_closed_while_others_keep_asking_for_attributes() {
+    in_each_way(|pair| {
+        let [written, read] = ["a/file", "b/file"].map(|name| pair.sandbox.path(name));
+        let mut appender = File::options().append(true).create(true).open(written).unwrap();
+        let is_done = AtomicBool::new(false);
+        let is_stale = |size: &usize| {
+            appender.write_all(b"x").unwrap();
+            drop(appender.try_clone().unwrap());
+            File::open(&read).unwrap().read(&mut [0; 4096]).unwrap() != *size
+        };
+        let stale: Vec<_> = std::thread::scope(|scope| {
+            for _ in 0..6 {
+                scope.spawn(|| {
+                    while !is_done.load(Relaxed) {
+                        fs::metadata(&read).unwrap();
+                    }
+                });
+            }
+            let sizes = scope.spawn(|| (1..=500).filter(is_stale).collect()).join();
+            is_done.store(true, Relaxed);
+            sizes.unwrap()
+        });
+        assert_eq!(stale, [0; 0]);
+    });
+}
+
+#[test]
+fn ranks_that_open_a_file_at_once_read_no_old_page() {
+    const SIZE: u64 = 64 * MIB as u64;
+    let pair = Pair::start("", "shared");
+    let (writer, path) = (pair.sandbox.open("a/file"), pair.sandbox.path("b/file"));
+    writer.set_len(SIZE).unwrap();
+    for round in 1..=8 {
+        writer.write_all_at(&[round], SIZE - 1).unwrap();
+        writer.sync_data().unwrap();
+        // Pages of a file that has only just changed are never kept.
+        std::thread::sleep(Duration::from_millis(50));
+        let barrier = std::sync::Barrier::new(16);
+        std::thread::scope(|scope| {
+            for _ in 0..16 {
+                scope.spawn(|| {
+                    barrier.wait();
+                    let mut last = [0];
+                    File::open(&path).unwrap().read_exact_at(&mut last, SIZE - 1).unwrap();
+                    assert_eq!(last, [round]);
+                });
+            }
+        });
+        std::io::copy(&mut File::open(&path).unwrap(), &mut std::io::sink()).unwrap();
+    }
+    drop(writer);
+    pair.finish();
+}
+
+#[test]
 fn files_that_stay_open_on_two_mounts_behave_as_on_one() {
     in_each_way(|pair| {
         let sandbox = &pair.sandbox;

@@ -122,7 +122,7 @@ impl Fs {
             }
             shown
         };
-        node.state.lock().reported = Some(shown);
+        node.kernel_cache.note_reported(shown);
         Ok(Attr {
             size: shown.size,
             mtime: shown.times.modified,
@@ -165,7 +165,12 @@ impl Fs {
                 Ok(times::set(&fd_path(&fd), atime, at_once)?)
             })?;
         }
-        self.attr(&node, &stat(&fd)?, change.size.is_none())
+        let attr = self.attr(&node, &stat(&fd)?, change.size.is_none())?;
+        // The kernel takes this reply even after an expiry, when another mount's change has overtaken it.
+        Ok(Attr {
+            lifetime: if self.policy.has_peers { Duration::ZERO } else { attr.lifetime },
+            ..attr
+        })
     }
 
     /// Runs `change`, by which a program changes attributes, and sees to it that these times show.

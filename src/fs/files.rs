@@ -114,9 +114,8 @@ impl Files {
 
     /// The file, as it is in the store now. The caller holds the node's `opening`.
     pub fn open(&self, node: &Arc<Node>, writable: bool) -> Result<Live> {
-        let uncached = Some(node.state.lock()).filter(|it| !writable && it.cached.is_none());
-        let size = uncached.and_then(|state| state.reported).map(|reported| reported.size);
-        self.open_ahead(node, writable, size.filter(|size| *size <= SMALL_FILE).unwrap_or(0))
+        let size = node.kernel_cache.uncached_size().filter(|it| !writable && *it <= SMALL_FILE);
+        self.open_ahead(node, writable, size.unwrap_or(0))
     }
 
     pub fn open_to_read_whole(&self, node: &Arc<Node>, stored_len: u64) -> Result<Live> {

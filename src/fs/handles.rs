@@ -8,7 +8,7 @@ use crossbeam::utils::CachePadded;
 use parking_lot::RwLock;
 
 use super::locks::HandleId;
-use super::nodes::{Live, Node};
+use super::nodes::{Live, Node, Version};
 use crate::engine::Cursor;
 use crate::error::{Errno, Result};
 
@@ -25,6 +25,9 @@ pub struct Handle {
     pub losses: u64,
     pub cursor: Cursor,
     pub has_read: AtomicBool,
+    /// The file as it was opened, if that made the kernel drop its pages. The first read proves that
+    /// they are gone.
+    pub dropped_pages_for: Option<Version>,
 }
 
 type Shard<T> = CachePadded<RwLock<HashMap<HandleId, Arc<T>>>>;

@@ -49,8 +49,11 @@ impl Fs {
         if origin == Origin::Cache {
             handle.node.has_pages.store(true, Relaxed);
         }
-        if !handle.has_read.swap(true, Relaxed) && !self.options.noatime {
-            handle.live.disk.note_access();
+        if !handle.has_read.swap(true, Relaxed) {
+            handle.dropped_pages_for.inspect(|it| handle.node.kernel_cache.note_pages(Some(*it)));
+            if !self.options.noatime {
+                handle.live.disk.note_access();
+            }
         }
         // MPI-IO expects what another rank has synced, and a rank that has not written makes no call for it.
         if handle.writes && origin != Origin::Cache {

@@ -20,8 +20,8 @@ impl Fs {
     }
 
     /// Locks order data too. What was written is committed before a lock is weakened, and what others
-    /// have committed is seen once a lock is taken. Says whether the kernel's attributes are stale.
-    pub fn set_lock(&self, request: &LockRequest) -> Result<bool> {
+    /// have committed is seen once a lock is taken. Calls `expire` if the kernel's attributes may be stale.
+    pub fn set_lock(&self, request: &LockRequest, expire: impl FnOnce()) -> Result<()> {
         let Handle { node, live, .. } = &*self.handles.get(request.handle)?;
         let flushed = if request.kind == LockKind::Write { Ok(()) } else { live.file.flush() };
         if flushed == Err(Error::WouldBlock) {
@@ -31,12 +31,11 @@ impl Fs {
         let locked = node.locks.lock().set(request, || self.lock_descriptor(node));
         drop(opening);
         locked?;
-        if request.kind == LockKind::None {
-            return flushed.map(|()| false);
+        if request.kind != LockKind::None {
+            live.file.catch_up();
+            node.kernel_cache.expire_others(live.version(0).ok(), expire);
         }
-        live.file.catch_up();
-        let version = live.version(0).ok();
-        flushed.map(|()| node.state.lock().reported != version)
+        flushed
     }
 
     /// A lock that is in the way of this one.

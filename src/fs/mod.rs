@@ -6,7 +6,7 @@
 //!
 //! [`Fs`] has the calls, and its parts have the state. Locks are taken in this order: a node's
 //! `opening`, its `locks`, any lock of the engine, and last the ones that are never held across a
-//! system call (a node's `state`, the tables).
+//! call on the store (a node's `state` and `kernel_cache`, the tables).
 
 mod attr;
 mod backlog;
@@ -17,6 +17,7 @@ mod exclude;
 mod files;
 mod handles;
 mod io;
+mod kernel_cache;
 mod lock_calls;
 mod locks;
 mod names;

@@ -188,7 +188,7 @@ impl Fs {
             if self.engine().clock().correct(system_time(stat.stx_mtime)).is_some() {
                 live.file.touch();
             }
-            let opened = self.attach(&node, live, flags)?;
+            let opened = self.attach(&node, live, flags, || ())?;
             drop(opening);
             let attr =
                 self.attr(&node, &stat, false).inspect_err(|_| _ = self.release(opened.handle))?;

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use rustix::fs::{FileType, Statx, StatxFlags};
 
 use super::deletes::Presence;
+use super::kernel_cache::KernelCache;
 use super::locks::Locks;
 use crate::engine::File;
 use crate::error::{Errno, Result};
@@ -72,6 +73,7 @@ pub struct Node {
     pub is_set_id: AtomicBool,
     /// Whether the kernel may have pages of it.
     pub has_pages: AtomicBool,
+    pub kernel_cache: KernelCache,
     pub state: Mutex<NodeState>,
     /// Last, so that it goes after the descriptors above.
     pub presence: Arc<Presence>,
@@ -88,9 +90,6 @@ pub struct NodeState {
     /// Open for a program that may come, until then.
     pub kept: Option<(Live, Instant)>,
     pub summary: Option<Summary>,
-    /// What the kernel was last told, and what its cached pages are of.
-    pub reported: Option<Version>,
-    pub cached: Option<Version>,
 }
 
 /// Enough to tell one content of a file from the next.
@@ -167,6 +166,7 @@ impl Node {
             is_set_id: false.into(),
             has_pages: false.into(),
             locks: Mutex::default(),
+            kernel_cache: KernelCache::default(),
             state: Mutex::default(),
             presence: Arc::default(),
         })

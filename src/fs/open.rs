@@ -23,15 +23,15 @@ const FILLED: u64 = 64 << 10;
 #[derive(Debug)]
 pub struct Opened {
     pub handle: HandleId,
-    /// Whether pages that the kernel has cached are still right, and the attributes.
+    /// Whether pages that the kernel has cached are still right.
     pub keeps_pages: bool,
-    pub keeps_attributes: bool,
     /// Whether its reads and writes bypass the kernel's cache.
     pub direct: bool,
 }
 
 impl Fs {
-    pub fn open(&self, id: NodeId, flags: OFlags) -> Result<Opened> {
+    /// Calls `expire` if the kernel's attributes may be stale.
+    pub fn open(&self, id: NodeId, flags: OFlags, expire: impl FnOnce()) -> Result<Opened> {
         let node = self.tree.nodes.get(id)?;
         if !node.is_file() {
             return Err(Errno::INVAL.into());
@@ -43,7 +43,7 @@ impl Fs {
                 self.expect_writer()?;
             }
             let _opening = node.opening.lock();
-            self.attach(&node, self.files.open(&node, writes)?, flags)
+            self.attach(&node, self.files.open(&node, writes)?, flags, expire)
         });
         if writes { self.noting_refusal(|| node.path(), opened) } else { opened }
     }
@@ -76,7 +76,13 @@ impl Fs {
     }
 
     /// The caller holds the node's `opening`.
-    pub(super) fn attach(&self, node: &Arc<Node>, live: Live, flags: OFlags) -> Result<Opened> {
+    pub(super) fn attach(
+        &self,
+        node: &Arc<Node>,
+        live: Live,
+        flags: OFlags,
+        expire: impl FnOnce(),
+    ) -> Result<Opened> {
         let (file, writes) = (&live.file, flags.intersects(OFlags::RWMODE | OFlags::TRUNC));
         if !writes {
             self.files.note_reader(node, &live)?;
@@ -107,14 +113,18 @@ impl Fs {
         let dirties_pages =
             writes && (flags.contains(OFlags::RDWR) || self.options.writeback_cache);
 
-        let mut state = node.state.lock();
-        let has_changed = |known| version.is_none() || known != version;
         let is_own = had_writers && !self.policy.has_peers;
-        let (keeps_pages, keeps_attributes) = (
-            is_own || !has_changed(state.cached),
-            is_own || state.reported.is_none() || !has_changed(state.reported),
-        );
-        state.cached = version.filter(|it| self.files.would_show_change(*it));
+        let keeps_pages = is_own || version.is_some_and(|it| node.kernel_cache.has_pages_of(it));
+        if !is_own {
+            node.kernel_cache.expire_others(version, expire);
+        }
+        if !keeps_pages {
+            node.kernel_cache.note_pages(None);
+        }
+        let dropped_pages_for =
+            version.filter(|it| !keeps_pages && self.files.would_show_change(*it));
+
+        let mut state = node.state.lock();
         let open = state.open.get_or_insert_with(|| Open::new(live.clone()));
         open.count(writes, dirties_pages, 1);
         let is_first = open.handles == 1;
@@ -146,8 +156,9 @@ impl Fs {
             losses,
             cursor,
             has_read,
+            dropped_pages_for,
         });
-        Ok(Opened { handle, keeps_pages, keeps_attributes, direct })
+        Ok(Opened { handle, keeps_pages, direct })
     }
 
     /// Has `fill` put all of a small file in the kernel's cache, which spares a request. That is safe
@@ -208,8 +219,8 @@ impl Fs {
                 .as_ref()
                 .zip(version)
                 .inspect(|(it, version)| it.note_closed(node, version.size, is_whole));
-            let mut state = node.state.lock();
-            (state.cached, state.summary) = (version.filter(|_| is_whole), None);
+            node.kernel_cache.note_pages(version.filter(|_| is_whole));
+            node.state.lock().summary = None;
         }
         closed
     }

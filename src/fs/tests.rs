@@ -81,7 +81,7 @@ impl Model {
     fn change_content(&mut self, fs: &Fs, random: &mut fastrand::Rng) {
         let file = self.files.len() - 1 - random.usize(..self.files.len().min(6));
         let (id, open, bytes) = &mut self.files[file];
-        let handle = *open.get_or_insert_with(|| fs.open(*id, OFlags::RDWR).unwrap().handle);
+        let handle = *open.get_or_insert_with(|| fs.open(*id, OFlags::RDWR, || ()).unwrap().handle);
         let at = random.usize(..200_000) >> random.u8(..8);
         if random.u8(..4) == 0 {
             fs.setattr(*id, Change { size: Some(at as u64), ..Change::default() }).unwrap();
@@ -135,8 +135,10 @@ fn random_calls_match_the_model_and_survive_a_restart() {
             "inode numbers last"
         );
         for ((dir, name), file) in &model.names {
-            let handle =
-                fs.open(fs.lookup(NodeId(*dir), name).unwrap().id, OFlags::RDONLY).unwrap().handle;
+            let handle = fs
+                .open(fs.lookup(NodeId(*dir), name).unwrap().id, OFlags::RDONLY, || ())
+                .unwrap()
+                .handle;
             assert!(
                 *fs.read(handle, 0, 1 << 20, Origin::Call).unwrap().into_vec()
                     == *model.files[*file].2
@@ -170,11 +172,39 @@ fn a_symlink_swapped_into_the_store_is_not_followed() {
     let stale = Some(Errno::STALE.into());
     assert_eq!(fs.lookup(dir, "secret".as_ref()).err(), stale);
     assert_eq!(fs.create(me(), dir, Some("new".as_ref()), (0o644, 0), OFlags::RDWR).err(), stale);
-    assert_eq!(fs.open(file, OFlags::RDWR).err(), stale);
+    assert_eq!(fs.open(file, OFlags::RDWR, || ()).err(), stale);
     assert_eq!(
         fs.setattr(file, Change { mode: Some(0o777), size: Some(0), ..Change::default() }).err(),
         stale
     );
     assert_eq!(std::fs::read_dir(outside.path()).unwrap().count(), 1);
     assert_eq!(std::fs::read(outside.path().join("secret")).unwrap(), b"outside");
+}
+
+#[test]
+fn an_open_trusts_no_reply_that_the_kernel_may_not_have_acted_on() {
+    let store = tempfile::tempdir().unwrap();
+    let fs = start(store.path());
+    let change = |content: &str| {
+        std::fs::write(store.path().join("file"), content).unwrap();
+        fs.lookup(NodeId::ROOT, "file".as_ref()).unwrap().id
+    };
+    // The handle, whether it expired the attributes, and whether it kept the pages.
+    let open = |id| {
+        let mut has_expired = false;
+        let opened = fs.open(id, OFlags::RDONLY, || has_expired = true).unwrap();
+        (opened.handle, (has_expired, opened.keeps_pages))
+    };
+    let id = change("old");
+    let (handle, found) = open(id);
+    assert_eq!(found, (false, false));
+    fs.read(handle, 0, 10, Origin::Cache).unwrap();
+    assert_eq!(open(id).1, (false, true));
+
+    assert_eq!(change("longer"), id);
+    let (handle, found) = open(id);
+    assert_eq!(found, (true, false), "the lookup's reply may have been ignored");
+    assert_eq!(open(id).1, (false, false), "the last open may still be dropping pages");
+    fs.read(handle, 0, 10, Origin::Cache).unwrap();
+    assert_eq!(open(id).1, (false, true));
 }

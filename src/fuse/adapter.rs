@@ -60,10 +60,7 @@ fn created(link: &Link, reply: ReplyCreate, (attr, opened): &(Attr, Opened)) {
 }
 
 fn open(link: &Link, id: NodeId, flags: i32) -> Result<Opened> {
-    let mut opened = link.fs.open(id, convert::open_flags(flags))?;
-    if !opened.keeps_attributes {
-        link.expire_attributes(id);
-    }
+    let mut opened = link.fs.open(id, convert::open_flags(flags), || link.expire_attributes(id))?;
     let fill = |bytes: &[u8]| link.store(id, 0, bytes);
     opened.keeps_pages = opened.keeps_pages
         || flags & libc::O_DIRECT == 0 && link.fs.fill_cache(opened.handle, fill);
@@ -98,9 +95,7 @@ fn lock_request(
 }
 
 fn set_lock(link: &Link, id: NodeId, request: &LockRequest) -> Result<()> {
-    if link.fs.set_lock(request)? {
-        link.expire_attributes(id);
-    }
+    link.fs.set_lock(request, || link.expire_attributes(id))?;
     note_unlock(link, id, request.kind != LockKind::Write);
     Ok(())
 }
