@@ -16,6 +16,7 @@ gather() {
 }
 
 # Usage: in_virtual_machine SUITE [PATTERN...]. Boots Debian's kernel, emulated and with no network.
+# Its clock counts instructions, so that timers meet the same work whatever the host's speed.
 in_virtual_machine() {
     need_packages e2fsprogs quota xfsprogs
     need_unpacked vm busybox-static kmod linux-image-amd64 nfs-kernel-server qemu-system-x86
@@ -38,12 +39,13 @@ in_virtual_machine() {
     (cd "$work/initrd" && find . | "$vm/bin/busybox" cpio -o -H newc 2> /dev/null) > "$work/initrd.cpio"
 
     printf '%q ' bash "/work/machines/$1" "${@:2}" > "$work/command"
-    truncate -s 2G "$work/disk"
+    truncate -s 4G "$work/disk"
     local shares=(-virtfs "local,path=$work,mount_tag=work,security_model=none") share
     for share in usr=/usr etc=/etc "unpacked=$vm"; do
         shares+=(-virtfs "local,path=${share#*=},mount_tag=${share%%=*},security_model=none,readonly=on,multidevs=remap")
     done
-    QEMU_MODULE_DIR=$LD_LIBRARY_PATH/qemu timeout --foreground 2h qemu-system-x86_64 -accel tcg -cpu Nehalem -m 2G \
+    QEMU_MODULE_DIR=$LD_LIBRARY_PATH/qemu timeout --foreground 2h qemu-system-x86_64 -accel tcg -icount 0 \
+        -cpu Nehalem -m 2G \
         -L "$vm/usr/share/qemu" -L "$vm/usr/share/seabios" -nodefaults -display none -serial stdio -no-reboot \
         -kernel "$vm/boot/vmlinuz-$version" -initrd "$work/initrd.cpio" \
         -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off' \

@@ -35,8 +35,8 @@ pub struct Reach {
 pub struct Guess {
     pub decode: Vec<Range<u64>>,
     pub fetch: Vec<Range<u64>>,
-    /// Whether the reader skips what lies between them.
-    pub strided: bool,
+    /// Whether the reader has been seen to go straight on, and skip nothing.
+    pub is_sequential: bool,
 }
 
 #[derive(Default)]
@@ -100,7 +100,7 @@ impl Stream {
         Some(Guess {
             decode: tasks.map(|task| decode.start.max(task * TASK)..(task + 1) * TASK).collect(),
             fetch: Some(fetch).into_iter().filter(|range| !range.is_empty()).collect(),
-            strided: false,
+            is_sequential: true,
         })
     }
 }
@@ -129,7 +129,7 @@ impl Stride {
             let places = steps.filter_map(|step| self.place(step));
             places.map(|at| at.saturating_sub(JITTER / 2)..at + len + JITTER / 2).collect()
         };
-        Guess { decode: ranges(decode), fetch: ranges(fetch), strided: true }
+        Guess { decode: ranges(decode), fetch: ranges(fetch), is_sequential: false }
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::File;
-use super::ahead::{Cursor, Reach};
+use super::ahead::{Cursor, Guess, Reach};
 use super::stats::{self, Trouble};
 use super::workers::Quick;
 use crate::error::{Error, Result};
@@ -47,7 +47,7 @@ impl File {
             runs.map(|(at, bytes)| ((at - offset) as usize, bytes.to_vec())).collect();
         drop(state);
         stats::add(&self.core.stats.bytes_read, (range.end - offset) as usize);
-        view.as_ref().inspect(|view| self.read_ahead(view, cursor, range.clone(), size));
+        let view = view.map(|view| self.read_ahead(view, cursor, range.clone(), size));
 
         let stored = match view.map(|view| view.read_slices(range.clone())) {
             _ if is_lost => Err(self.report_failed_read(&range, Error::Lost))?,
@@ -108,26 +108,39 @@ impl File {
         error
     }
 
-    fn read_ahead(self: &Arc<Self>, view: &View, cursor: &Cursor, read: Range<u64>, size: u64) {
+    /// Gives the view to read through.
+    fn read_ahead(
+        self: &Arc<Self>,
+        view: View,
+        cursor: &Cursor,
+        read: Range<u64>,
+        size: u64,
+    ) -> View {
         let (core, chunk_size) = (&*self.core, view.chunk_size);
         let steps = 2 * core.config.workers + 2;
         let bytes = (steps * chunk_size.bytes()).min(core.cache.limit() / 4);
-        let guess = cursor.follow(read, Reach { bytes: bytes as u64, steps: steps as u64 });
+        let Guess { decode, fetch, is_sequential } =
+            cursor.follow(read, Reach { bytes: bytes as u64, steps: steps as u64 });
         let within = |ranges: Vec<Range<u64>>| {
             let ranges = ranges.into_iter().map(|range| range.start..range.end.min(size));
             ranges.filter(|range| !range.is_empty() && core.config.workers > 0)
         };
-        for range in within(guess.decode) {
-            core.tasks.push_quick(core, Quick::Decode { file: Arc::downgrade(self), range });
+        for range in within(decode) {
+            core.tasks.push_quick(
+                core,
+                Quick::Decode { file: Arc::downgrade(self), range, is_sequential },
+            );
         }
-        for (chunk, _) in within(guess.fetch).flat_map(|range| chunk_size.split(range)) {
-            view.prefetch(chunk, !guess.strided);
+        for (chunk, _) in within(fetch).flat_map(|range| chunk_size.split(range)) {
+            view.prefetch(chunk, is_sequential);
         }
+        view.sequential(is_sequential)
     }
 
     /// Decodes the pages of a range into the cache.
-    pub fn decode_ahead(&self, range: Range<u64>) -> Result<()> {
+    pub fn decode_ahead(&self, range: Range<u64>, is_sequential: bool) -> Result<()> {
         let Some(view) = self.state.lock().view.clone() else { return Ok(()) };
+        let view = view.sequential(is_sequential);
         view.decode_ahead(range.clone())?;
         // The kernel keeps the decoded bytes. Only a local disk is quick to give the records again.
         let passed = view.chunk_size.chunk_at(range.start);

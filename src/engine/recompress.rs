@@ -73,7 +73,8 @@ fn rushed_ranges(view: &View, chunk: ChunkNo, entry: Entry) -> Result<RangeSet<u
 
 impl Found {
     fn read(&self, access: Access) -> Result<Recompressed> {
-        let (Self { entry, plan, ranges, .. }, view) = (self, &self.view.with_own_cache());
+        let (Self { entry, plan, ranges, .. }, view) =
+            (self, &self.view.with_own_cache().sequential(true));
         let read = |range: &Range<u64>| {
             view.read_version(*entry, range.clone()).map(|bytes| Run::owned(range.start, bytes))
         };

@@ -19,7 +19,7 @@ use crate::select::Pace;
 
 pub enum Quick {
     Compress { file: Arc<File>, ticket: u64, dirty: Arc<Dirty>, busy: Busy },
-    Decode { file: Weak<File>, range: Range<u64> },
+    Decode { file: Weak<File>, range: Range<u64>, is_sequential: bool },
 }
 
 pub enum Full {
@@ -145,8 +145,9 @@ pub fn compress_quickly(core: &Core, tasks: Vec<Quick>) {
                 busy_until_delivered.push(busy);
             }
             // If it fails, the reader finds out when it gets there.
-            Quick::Decode { file, range } => {
-                let _ = file.upgrade().map(|file| contain(|| file.decode_ahead(range)));
+            Quick::Decode { file, range, is_sequential } => {
+                let _ =
+                    file.upgrade().map(|file| contain(|| file.decode_ahead(range, is_sequential)));
             }
         }
     }

@@ -69,7 +69,7 @@ impl Fs {
         self.attr(&node, &found, true)
     }
 
-    /// With `catches_up`, an open file shows what other mounts have committed.
+    /// With `catches_up`, a file that the engine has open shows what other mounts have committed.
     pub(super) fn attr(&self, node: &Arc<Node>, stat: &Statx, catches_up: bool) -> Result<Attr> {
         let lifetimes = self.policy.lifetimes;
         let mut attr = Attr {
@@ -108,7 +108,7 @@ impl Fs {
             }
             open.live.version(stat.stx_size)?
         } else {
-            let (shown, is_from_header) = self.files.summary(node, stat)?;
+            let (shown, is_from_header) = self.files.summary(node, stat, catches_up)?;
             if is_from_header || self.prefetch.has_fetched(node) {
                 self.prefetch.note(node, Interest::Header);
             }
@@ -193,7 +193,7 @@ impl Fs {
             known => {
                 let age = system_time(stat(fd)?.stx_ctime).elapsed().unwrap_or_default();
                 let is_recent = self.policy.has_peers && age < RECENT;
-                is_recent.then(|| self.files.open(node, true).ok()).flatten().or(known)
+                is_recent.then(|| self.files.open(node, mtime.is_some()).ok()).flatten().or(known)
             }
         };
         if let Some(live) = live {

@@ -198,10 +198,17 @@ impl Files {
     /// What a file shows that no program has open, and whether its header had to be read for that.
     /// One whose header cannot be read shows its backing size, so that it can still be listed, moved
     /// and deleted.
-    pub fn summary(&self, node: &Arc<Node>, stat: &Statx) -> Result<(Version, bool)> {
+    pub fn summary(
+        &self,
+        node: &Arc<Node>,
+        stat: &Statx,
+        catches_up: bool,
+    ) -> Result<(Version, bool)> {
         let backing = Version::of(stat);
         if let Some(known) = node.state.lock().summary.filter(|it| it.backing == backing) {
             return Ok((known.shown, false));
+        } else if !catches_up && let Some(live) = self.get(node.identity()) {
+            return Ok((live.version(stat.stx_size)?, false));
         }
         let _opening = node.opening.lock();
         let is_open = self.get(node.identity()).is_some();
@@ -236,10 +243,15 @@ impl Files {
                 Err(_) => (backing, false),
             },
         };
-        // An open file may change before its backing file does.
-        let lasts = self.would_show_change(backing) && !node.has_writers();
-        node.state.lock().summary = lasts.then_some(Summary { backing, shown });
+        self.keep_summary(node, Summary { backing, shown });
         Ok((shown, is_from_header))
+    }
+
+    /// The caller holds the node's `opening`.
+    pub fn keep_summary(&self, node: &Node, summary: Summary) {
+        // An open file may change before its backing file does.
+        let lasts = self.would_show_change(summary.backing) && !node.has_writers();
+        node.state.lock().summary = lasts.then_some(summary);
     }
 
     /// For a file that was just opened. A timestamp xattr that gave another size would give it again.

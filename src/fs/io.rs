@@ -121,6 +121,7 @@ impl Fs {
         };
         let losses = live.file.losses();
         if written.is_none() {
+            self.files.note_open(node, &live, true)?;
             self.files.claim(node, &live)?;
         }
         let resized = live.file.set_size(size).inspect(|()| live.file.touch());

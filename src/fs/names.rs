@@ -5,11 +5,11 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Statx};
 
-use super::nodes::{Fd, Identity, Node, NodeId};
+use super::nodes::{Fd, Identity, Live, Node, NodeId};
 use super::tree::{open_path, stat};
 use super::{Attr, Caller, Fs, Opened};
 use crate::error::{Errno, Error, Result};
@@ -58,17 +58,29 @@ impl Fs {
     /// Counts one lookup, as does every call that gives the attributes of a new name.
     pub fn lookup(&self, parent: NodeId, name: &OsStr) -> Result<Attr> {
         let (parent, dir) = self.tree.locate_id(parent)?;
-        let look = || self.enter(&parent, name, &self.tree.stat_at(&dir, name)?);
-        match look() {
-            Err(error) if error.errno() == Errno::STALE => look(),
+        let (stat, asked_at) = self.tree.look_up(&dir, name)?;
+        match self.enter(&parent, name, &stat, asked_at) {
+            Err(error) if error.errno() == Errno::STALE => {
+                self.enter(&parent, name, &self.tree.stat_at(&dir, name)?, Some(Instant::now()))
+            }
             found => found,
         }
     }
 
-    fn enter(&self, parent: &Arc<Node>, name: &OsStr, stat: &Statx) -> Result<Attr> {
+    /// `asked_at` is when `stat` came from the store. Without it, the last look at the file serves.
+    fn enter(
+        &self,
+        parent: &Arc<Node>,
+        name: &OsStr,
+        stat: &Statx,
+        asked_at: Option<Instant>,
+    ) -> Result<Attr> {
         self.meet(parent, name, stat);
         let node = self.tree.remember(parent, name, stat);
-        let attr = self.attr(&node, stat, true).inspect_err(|_| self.tree.forget(node.id, 1))?;
+        let attr = self
+            .attr(&node, stat, asked_at.is_some())
+            .inspect_err(|_| self.tree.forget(node.id, 1))?;
+        node.note_revalidated(asked_at);
         self.kernel_sizes.as_ref().inspect(|sizes| sizes.note_reported(&node, attr.size));
         Ok(attr)
     }
@@ -122,7 +134,7 @@ impl Fs {
             let _ = times::set_at(&dir, name, later);
             stat = self.tree.stat_at(&dir, name)?;
         }
-        self.enter(&parent, name, &stat)
+        self.enter(&parent, name, &stat, Some(Instant::now()))
     }
 
     /// Makes and opens a regular file. With no name it is an `O_TMPFILE`.
@@ -214,7 +226,7 @@ impl Fs {
             node.add_name(&parent, name);
             self.keep_plain_as(&node, &parent, name);
         }
-        self.enter(&parent, name, &stat(self.tree.locate(&node)?)?)
+        self.enter(&parent, name, &stat(self.tree.locate(&node)?)?, Some(Instant::now()))
     }
 
     pub fn readlink(&self, id: NodeId) -> Result<OsString> {
@@ -256,7 +268,7 @@ impl Fs {
         name: &OsStr,
         remove: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let Ok(stat) = self.tree.stat_at(dir, name) else { return remove() };
+        let Ok((stat, _)) = self.tree.look_up(dir, name) else { return remove() };
         let (identity, is_file) =
             (Identity::of(&stat), Identity::of(&stat).kind() == FileType::RegularFile);
         let (node, is_last) = (self.tree.nodes.find(identity), is_file && stat.stx_nlink == 1);
@@ -286,14 +298,15 @@ impl Fs {
 
     /// Programs replace a checkpoint by renaming a new one over it, often with no fsync, and ext4
     /// keeps that safe. So the new one goes to the disk first, and is refused if it is not whole.
-    fn secure(&self, node: &Arc<Node>) -> Result<()> {
+    /// Gives the file, so that it need not be opened again for its change time.
+    fn secure(&self, node: &Arc<Node>) -> Result<Option<Live>> {
         let opening = node.opening.lock();
         // Renaming needs no right to read, so a file that cannot be opened goes as it is.
         let Some(Ok(live)) = node.is_file().then(|| self.files.open(node, false)) else {
-            return Ok(());
+            return Ok(None);
         };
         drop(opening);
-        let file = live.file;
+        let file = &live.file;
         if file.is_stored() || file.size().is_ok_and(|size| size > LEFT_TO_THE_FILESYSTEM) {
             file.secure(Flush::Data)?;
         }
@@ -304,7 +317,7 @@ impl Fs {
             );
             return Err(Error::Lost);
         }
-        Ok(())
+        Ok(Some(live))
     }
 
     pub fn rename(
@@ -316,15 +329,15 @@ impl Fs {
         let ((from_parent, from_dir), (to_parent, to_dir)) =
             (self.tree.locate_id(from.0)?, self.tree.locate_id(to.0)?);
         let (moved, replaced) = (self.pin(&from_dir, from.1), self.pin(&to_dir, to.1));
-        let mut held = None;
+        let (mut held, mut secured) = (None, None);
         if let Ok(target) = self.tree.stat_at(&to_dir, to.1) {
             held = super::replaced::hold_target(&to_dir, to.1, &target)?;
             // Not by `moved`: a file that has just lost bytes has no node until it is looked up again.
             let node =
-                self.tree.remember(&from_parent, from.1, &self.tree.stat_at(&from_dir, from.1)?);
-            let secured = self.secure(&node);
+                self.tree.remember(&from_parent, from.1, &self.tree.look_up(&from_dir, from.1)?.0);
+            let opened = self.secure(&node);
             self.tree.forget(node.id, 1);
-            secured?;
+            secured = opened?;
         }
         self.space.deletes.awaiting(|| match flags.is_empty() {
             true => self.removing((&to_parent, &to_dir), to.1, || {
@@ -346,7 +359,7 @@ impl Fs {
                 let _ = self.changing((node, &fd), None, None, || Ok(()));
             }
         }
-        drop((held, moved, replaced));
+        drop((held, secured, moved, replaced));
         self.after_rename(old, new);
         if flags.contains(RenameFlags::EXCHANGE) {
             self.after_rename(new, old);

@@ -90,6 +90,8 @@ pub struct NodeState {
     /// Open for a program that may come, until then.
     pub kept: Option<(Live, Instant)>,
     pub summary: Option<Summary>,
+    /// When a lookup last went past a client's cache.
+    pub revalidated_at: Option<Instant>,
 }
 
 /// Enough to tell one content of a file from the next.
@@ -182,6 +184,12 @@ impl Node {
 
     pub fn has_writers(&self) -> bool {
         self.state.lock().open.as_ref().is_some_and(|open| open.writers > 0)
+    }
+
+    /// Comes after a lookup has seen all that the store had at that time.
+    pub fn note_revalidated(&self, at: Option<Instant>) {
+        let known = &mut self.state.lock().revalidated_at;
+        *known = at.max(*known);
     }
 
     pub fn is_dir(&self) -> bool {

@@ -43,7 +43,9 @@ impl Fs {
                 self.expect_writer()?;
             }
             let _opening = node.opening.lock();
-            self.attach(&node, self.files.open(&node, writes)?, flags, expire)
+            let live = self.files.open(&node, writes)?;
+            self.files.note_open(&node, &live, writes)?;
+            self.attach(&node, live, flags, expire)
         });
         if writes { self.noting_refusal(|| node.path(), opened) } else { opened }
     }
@@ -84,9 +86,6 @@ impl Fs {
         expire: impl FnOnce(),
     ) -> Result<Opened> {
         let (file, writes) = (&live.file, flags.intersects(OFlags::RWMODE | OFlags::TRUNC));
-        if !writes {
-            self.files.note_reader(node, &live)?;
-        }
         let had_writers = node.has_writers();
         let version = match file.size() {
             // A writer may be about to truncate it, which is the one thing that works.

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use crate::store::{Access, ClientCache};
 
+/// How long attributes are trusted that another mount may change.
+pub const BRIEF: Duration = Duration::from_millis(20);
+
 #[derive(Debug, Clone, Default)]
 pub struct Options {
     pub exclude: crate::offline::exclude::Exclude,
@@ -43,12 +46,11 @@ pub struct Policy {
 impl Policy {
     pub fn new(access: Access, options: &Options) -> Self {
         let long = Duration::from_secs(30);
-        let brief = Duration::from_millis(20);
         Self {
             has_peers: access != Access::Exclusive,
             lifetimes: match access {
                 Access::Exclusive => Lifetimes { name: long, file: long, directory: long },
-                _ => Lifetimes { name: Duration::ZERO, file: brief, directory: brief },
+                _ => Lifetimes { name: Duration::ZERO, file: BRIEF, directory: BRIEF },
             },
             hides_open_files: options.is_remote,
             reads_headers: access == Access::Shared,

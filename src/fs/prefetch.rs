@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Dir, FileType, Mode, OFlags};
 
 use super::files::{Files, SMALL_FILE};
-use super::nodes::{Fd, Identity, Node};
+use super::nodes::{Fd, Identity, Node, Summary, Version};
 use crate::error::Result;
 use crate::store::ClientCache;
 
@@ -115,9 +115,9 @@ impl Prefetch {
 
     /// For a file that a reader has come to. Makes no call on the store.
     pub fn note(self: &Arc<Self>, node: &Node, interest: Interest) {
-        // Where reads go past the page cache, the bytes would cross the network twice.
-        let is_cached = self.files.setting.client_cache == ClientCache::Coherent;
-        let Some((parent, name)) = node.last_name().filter(|_| is_cached) else { return };
+        // On GlusterFS a look at a header is a sync, and may be a write.
+        let is_harmless = !matches!(self.files.setting.client_cache, ClientCache::Gluster { .. });
+        let Some((parent, name)) = node.last_name().filter(|_| is_harmless) else { return };
         let walk = &mut *self.walk.lock();
         if walk.dir != Some(parent.identity())
             || walk.last.as_ref().is_some_and(|it| it.1.elapsed() > KEPT)
@@ -172,21 +172,23 @@ impl Prefetch {
 }
 
 fn fetch(files: &Files, parent: &Arc<Node>, name: &OsStr, interest: Interest) -> Result<()> {
-    let stat = files.tree.stat_at(files.tree.locate(parent)?, name)?;
+    let (stat, asked_at) = files.tree.look_up(&files.tree.locate(parent)?, name)?;
     let (node, tree) = (files.tree.remember(parent, name, &stat), files.tree.clone());
     let id = node.id;
     files.engine.io().spawn_at(Instant::now() + KEPT, None, move || tree.forget(id, 1));
     if !node.is_file() {
         return Ok(());
     } else if interest == Interest::Header || stat.stx_size > SMALL_FILE {
-        return files.summary(&node, &stat).map(drop);
+        return files.summary(&node, &stat, true).map(|_| node.note_revalidated(asked_at));
     }
     let opening = node.opening.lock();
     let live = files.open_to_read_whole(&node, stat.stx_size)?;
     files.keep_open(&node, live.clone(), KEPT);
+    let (backing, shown) = (Version::of(&stat), live.version(stat.stx_size)?);
+    files.keep_summary(&node, Summary { backing, shown });
+    node.note_revalidated(asked_at);
     drop(opening);
-    files.summary(&node, &stat)?;
-    live.file.decode_ahead(0..live.file.size()?.min(SMALL_FILE))
+    live.file.decode_ahead(0..live.file.size()?.min(SMALL_FILE), true)
 }
 
 #[cfg(test)]

@@ -96,22 +96,21 @@ impl Files {
     /// Keeps the file from being replaced while `fd` is open. `ESTALE` if it has been.
     pub fn announce(&self, node: &Node, fd: impl AsFd) -> Result<()> {
         hold(fd).map_err(stale_if_gone)?;
-        let names = node.state.lock().names.clone();
-        for (parent, name) in names {
-            // This brings a client's cache up to date.
-            let _ = self.tree.stat_at(self.tree.locate(&parent)?, &name);
-        }
-        self.tree.check_names(node)
+        self.tree.revalidate_names(node)
     }
 
-    /// For a file that a program opens to read.
-    pub fn note_reader(&self, node: &Arc<Node>, live: &Live) -> Result<()> {
-        if live.file.size().is_ok_and(|size| size <= TINY) {
-            return Ok(());
+    /// For a file that a program opens. A lookup may not have asked the server, so this does.
+    pub fn note_open(&self, node: &Arc<Node>, live: &Live, writes: bool) -> Result<()> {
+        let may_be_replaced = !writes && !live.file.size().is_ok_and(|size| size <= TINY);
+        if may_be_replaced {
+            self.readers.add(node);
         }
-        self.readers.add(node);
-        // An NFS or GlusterFS server forgets a replaced file at once, whoever reads it.
-        if live.disk.is_coherent() { Ok(()) } else { self.announce(node, live.disk.file()?) }
+        match (live.disk.is_coherent(), may_be_replaced) {
+            (true, _) => Ok(()),
+            // An NFS or GlusterFS server forgets a replaced file at once, whoever reads it.
+            (false, true) => self.announce(node, live.disk.file()?),
+            (false, false) => self.tree.revalidate_names(node),
+        }
     }
 
     /// Makes a node stand for the file that has its name now, which must be `inode`. The caller holds

@@ -8,17 +8,19 @@ use std::fs::File;
 use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::time::Instant;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, Mode, OFlags, Statx, StatxFlags};
 
 use super::nodes::{Fd, Identity, MAX_DEPTH, Node, NodeId, Table};
+use super::policy::BRIEF;
 use crate::error::{Errno, Result};
-use crate::store::ClientCache;
+use crate::store::{ClientCache, STATS};
 use crate::sys::fd_path;
 
-const WANTED: StatxFlags = StatxFlags::BASIC_STATS.union(StatxFlags::BTIME);
+const WANTED: StatxFlags = STATS.union(StatxFlags::BTIME);
 
 pub fn stat(fd: impl AsFd) -> Result<Statx> {
     Ok(rustix::fs::statx(fd, c"", AtFlags::EMPTY_PATH, WANTED)?)
@@ -62,6 +64,23 @@ impl Tree {
         Ok(rustix::fs::statx(dir, name, flags, WANTED)?)
     }
 
+    /// Like [`Self::stat_at`], unless the server was asked a moment ago. Gives the time if it asks.
+    pub fn look_up(&self, dir: &Fd, name: &OsStr) -> Result<(Statx, Option<Instant>)> {
+        let cached = |sync| rustix::fs::statx(dir, name, AtFlags::SYMLINK_NOFOLLOW | sync, WANTED);
+        if self.client_cache == ClientCache::Kernel
+            && let Some(node) = self.nodes.find(Identity::of(&cached(AtFlags::STATX_DONT_SYNC)?))
+            && { node.state.lock().revalidated_at }.is_some_and(|at| at.elapsed() < BRIEF)
+        {
+            // The client still asks after a change of its own.
+            let stat = cached(AtFlags::empty())?;
+            if Identity::of(&stat) == node.identity() {
+                return Ok((stat, None));
+            }
+        }
+        let now = Instant::now();
+        Ok((self.stat_at(dir, name)?, Some(now)))
+    }
+
     /// The node that has this name, with one more lookup counted.
     pub fn remember(&self, parent: &Arc<Node>, name: &OsStr, stat: &Statx) -> Arc<Node> {
         let node = self.nodes.remember(Identity::of(stat));
@@ -97,6 +116,16 @@ impl Tree {
             }
         }
         checked
+    }
+
+    /// Like [`Self::check_names`], past a client's cache.
+    pub fn revalidate_names(&self, node: &Node) -> Result<()> {
+        let names = node.state.lock().names.clone();
+        for (parent, name) in names {
+            // This brings the cache up to date.
+            let _ = self.locate(&parent).and_then(|dir| self.stat_at(dir, &name));
+        }
+        self.check_names(node)
     }
 
     pub fn locate_id(&self, id: NodeId) -> Result<(Arc<Node>, Fd)> {

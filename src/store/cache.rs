@@ -22,6 +22,8 @@ const MIN_ENTRIES: usize = 8;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Item {
     Head,
+    /// The head with all compressed pages.
+    Whole,
     Models,
     Page(usize),
 }
@@ -104,6 +106,11 @@ impl FileCache {
     /// For one reader of one file. It holds the pages that the longest chain of references needs.
     pub fn private() -> Self {
         Cache::new(32 << 20).for_file(0)
+    }
+
+    /// Whether the item is here or on its way.
+    pub(super) fn has(&self, stamp: u64, item: Item) -> bool {
+        self.all.entries.lock().lru.contains(&(self.file, stamp, item))
     }
 
     /// The item, and whether it was here or on its way. `make` gives it and its size in memory.

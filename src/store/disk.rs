@@ -42,6 +42,10 @@ pub trait Disk: Send + Sync {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> Result<usize>;
     fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()>;
     fn size(&self) -> Result<u64>;
+    /// For the caller of the last [`Self::revalidate`]: the size then or later, with no second call to a server.
+    fn revalidated_size(&self) -> Result<u64> {
+        self.size()
+    }
     fn set_size(&self, size: u64) -> Result<()>;
     /// Shortens a file that nobody else may write to, and frees all else that the filesystem can.
     fn trim(&self, size: u64) -> Result<()> {

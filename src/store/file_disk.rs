@@ -9,13 +9,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Instant, SystemTime};
 
+use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, FallocateFlags, OFlags, SeekFrom, Statx, StatxFlags};
 
 use super::disk::{Access, Disk, Flush, Seek};
 use super::link::{LinkSpeed, Transfer};
 use super::peers::Peers;
-use super::remote::ClientCache;
+use super::remote::{ClientCache, STATS};
 use super::setting::{SYNCS_WHOLE, Setting};
 use super::times::{HeaderTimestamps, Stage, Times, TimestampXattr};
 use crate::error::{Errno, Error, Result};
@@ -60,6 +61,7 @@ pub struct FileDisk {
     transfer: Mutex<Transfer>,
     stays_plain: AtomicBool,
     inode: Mutex<Option<u64>>,
+    revalidated_size: AtomicCell<Option<u64>>,
     /// Looks at the filesystem when it is first needed.
     filesystem: OnceLock<Option<u64>>,
     /// Last, so that it goes after the descriptor.
@@ -83,6 +85,7 @@ impl FileDisk {
             transfer: Mutex::default(),
             stays_plain: false.into(),
             inode: None.into(),
+            revalidated_size: None.into(),
             filesystem: OnceLock::new(),
             _witness: None,
         }
@@ -184,13 +187,13 @@ impl FileDisk {
     }
 
     fn stat(&self) -> Result<Statx> {
-        Ok(rustix::fs::statx(self.file()?, c"", AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS)?)
+        Ok(rustix::fs::statx(self.file()?, c"", AtFlags::EMPTY_PATH, STATS)?)
     }
 
     /// Asks no server.
     fn cached_stat(&self) -> Result<Statx> {
         let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        Ok(rustix::fs::statx(self.file()?, c"", flags, StatxFlags::BASIC_STATS)?)
+        Ok(rustix::fs::statx(self.file()?, c"", flags, STATS)?)
     }
 }
 
@@ -229,6 +232,10 @@ impl Disk for FileDisk {
         // A client's cached length may predate another node's write.
         let flags = AtFlags::EMPTY_PATH | self.setting.client_cache.stat_flags();
         Ok(rustix::fs::statx(self.file()?, c"", flags, StatxFlags::SIZE)?.stx_size)
+    }
+
+    fn revalidated_size(&self) -> Result<u64> {
+        self.revalidated_size.load().map_or_else(|| self.size(), Ok)
     }
 
     fn set_size(&self, size: u64) -> Result<()> {
@@ -395,7 +402,9 @@ impl Disk for FileDisk {
     }
 
     fn revalidate(&self) -> Result<()> {
-        self.setting.client_cache.revalidate(&*self.file()?, self.is_writable())
+        let size = self.setting.client_cache.revalidate(&*self.file()?, self.is_writable())?;
+        self.revalidated_size.store(size);
+        Ok(())
     }
 
     fn seek(&self, offset: u64, to: Seek) -> Result<Option<u64>> {

@@ -57,7 +57,7 @@ pub use probe::HEADLESS;
 pub use probe::{has_own_format, starts_like_stored};
 pub use reader::PageReader;
 pub use record::{Basis, Piece};
-pub use remote::ClientCache;
+pub use remote::{ClientCache, STATS};
 pub use reserve::Reserve;
 pub use setting::{Setting, is_local};
 pub use slices::Slices;

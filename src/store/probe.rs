@@ -53,15 +53,18 @@ fn marked_size(bytes: &[u8; MARK_LEN], offset: u64) -> Option<u64> {
     (size <= offset && *bytes == mark(size, offset)).then_some(size)
 }
 
-/// The first copy of the header alone, which is enough to tell that nothing has been committed.
+/// The first copy of the header alone, which is enough to tell that nothing has been committed. The
+/// caller has revalidated the disk.
 pub fn first_header(disk: &dyn Disk) -> Result<Option<Header>> {
-    disk.revalidate()?;
     let mut sector = [0; SECTOR];
     disk.read_at(&mut sector, 0).map(|count| Header::decode(&sector[..count], 0).ok())
 }
 
 pub fn probe(disk: &dyn Disk) -> Result<Probe> {
-    disk.revalidate()?;
+    disk.revalidate().and_then(|()| probe_revalidated(disk))
+}
+
+pub fn probe_revalidated(disk: &dyn Disk) -> Result<Probe> {
     let mut head = [0; HEAD];
     let count = disk.read_at(&mut head, 0)?;
     let sector = |site: usize| &head[count.min(SITES[site] as usize)..count];
@@ -80,7 +83,7 @@ pub fn probe(disk: &dyn Disk) -> Result<Probe> {
         };
         return Ok(Probe::Stored { header: Box::new(header), spare_damaged });
     }
-    let len = if count < HEAD { count as u64 } else { disk.size()? };
+    let len = if count < HEAD { count as u64 } else { disk.revalidated_size()? };
     if let Some(at) = len.checked_sub(MARK_LEN as u64) {
         let mut last = [0; MARK_LEN];
         match head[..count].get(at as usize..len as usize) {

@@ -8,6 +8,7 @@ use super::body::{Body, Link};
 use super::table::{Page, Table};
 use super::{BLOCK, ChunkNo, ChunkSize, MAX_FILE_SIZE, hash, u32_at, u64_at};
 use crate::codec::pages::{self, Paged};
+use crate::codec::parts::scratch::Scratch;
 use crate::codec::search::{Depth, Search};
 use crate::codec::{self, Description};
 use crate::error::{Error, Result};
@@ -250,6 +251,8 @@ impl Head {
 pub struct Record {
     pub head: Head,
     table: Result<Table>,
+    /// All its bytes, if they were read with the head and are intact.
+    whole: Option<Vec<u8>>,
 }
 
 impl Record {
@@ -257,20 +260,39 @@ impl Record {
     pub fn read(body: &Body, link: Link) -> Result<Self> {
         let mut front = vec![0; (link.len as usize).clamp(HEAD_LEN, BLOCK as usize)];
         let count = body.read(&mut front, link.address)?;
-        if count < HEAD_LEN {
+        Self::parse(body, link, &front[..count])
+    }
+
+    /// Reads its pages in the same call. If one is damaged, each is left to be read alone.
+    pub fn read_whole(body: &Body, link: Link, size: ChunkSize) -> Result<Self> {
+        let mut bytes =
+            vec![0; (link.len as usize).min(HEAD_LEN + 2 * size.bytes() + MAX_OVERHEAD)];
+        let count = body.read(&mut bytes, link.address)?;
+        let record = Self::parse(body, link, &bytes[..count])?;
+        let bodies = || &bytes[record.head.front_len()..];
+        let is_intact = |page: &Page| record.check_body(page, &bodies()[page.body.clone()]).is_ok();
+        let is_whole = count == link.len as usize
+            && record.table().is_ok_and(|it| it.pages.iter().all(is_intact));
+        Ok(Self { whole: is_whole.then_some(bytes), ..record })
+    }
+
+    /// From its first bytes. Reads what they lack of the table.
+    fn parse(body: &Body, link: Link, first: &[u8]) -> Result<Self> {
+        if first.len() < HEAD_LEN {
             return Err(Error::Damaged("the stored file is cut short"));
         }
-        let head = Head::parse(&front, link.address)?;
+        let head = Head::parse(first, link.address)?;
         if head.link != link.unpinned() {
             return Err(Error::Damaged("the index leads to another record"));
         }
+        let have = first.len().min(head.front_len());
+        let mut front = first[..have].to_vec();
         front.resize(head.front_len(), 0);
-        let have = count.min(front.len());
         let table = match body.read_exact(&mut front[have..], link.address + have as u64) {
             Err(error @ Error::Os(_)) => return Err(error),
             read => read.and_then(|()| head.table(&front[HEAD_LEN..])),
         };
-        Ok(Self { head, table })
+        Ok(Self { head, table, whole: None })
     }
 
     pub fn table(&self) -> Result<&Table> {
@@ -279,16 +301,33 @@ impl Record {
 
     /// The bytes that this value takes in memory.
     pub fn memory(&self) -> usize {
-        size_of::<Self>() + self.table().map_or(0, Table::memory)
+        size_of::<Self>()
+            + self.table().map_or(0, Table::memory)
+            + self.whole.as_ref().map_or(0, Vec::len)
     }
 
     /// Where some of its bodies lie.
-    pub fn extent_of(&self, bodies: Range<usize>) -> Range<u64> {
+    fn extent_of(&self, bodies: Range<usize>) -> Range<u64> {
         let start = self.head.link.address + self.head.front_len() as u64;
         start + bodies.start as u64..start + bodies.end as u64
     }
 
-    pub fn check_body(&self, page: &Page, bytes: &[u8]) -> Result<()> {
+    /// Gives `with` a page's compressed bytes, which have passed their checksum.
+    pub fn with_body<T>(
+        &self,
+        body: &Body,
+        page: &Page,
+        with: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        if let Some(whole) = &self.whole {
+            return with(&whole[self.head.front_len()..][page.body.clone()]);
+        }
+        let mut bytes = Scratch::new(page.body.len());
+        body.read_exact(&mut bytes, self.extent_of(page.body.clone()).start)?;
+        self.check_body(page, &bytes).and_then(|()| with(&bytes))
+    }
+
+    fn check_body(&self, page: &Page, bytes: &[u8]) -> Result<()> {
         match self.table()?.matches(bytes, page.body_hash) {
             true => Ok(()),
             false => Err(Error::Damaged("compressed bytes fail their checksum")),

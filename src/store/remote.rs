@@ -18,6 +18,10 @@ const QUICK_READ_TIMEOUT: Duration = Duration::from_secs(1);
 /// A change older than this has left that cache, even if the nodes' clocks disagree a little.
 const SURELY_EXPIRED: Duration = Duration::from_secs(5);
 
+/// What to ask of `statx`. NFS would go to the server for the access time after each read, and
+/// gives its cached one without being asked.
+pub const STATS: StatxFlags = StatxFlags::BASIC_STATS.difference(StatxFlags::ATIME);
+
 /// What stands between a backing file and its server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum ClientCache {
@@ -68,13 +72,12 @@ impl ClientCache {
         Ok(())
     }
 
-    /// Makes the next read of `file` see every write that other nodes have synced.
-    pub fn revalidate(self, file: &File, writable: bool) -> Result<()> {
-        match self {
-            Self::Coherent => {}
-            Self::Kernel => {
-                fresh_stat(file)?;
-            }
+    /// Makes the next read of `file` see every write that other nodes have synced. Gives the
+    /// file's size, if it had to ask the server.
+    pub fn revalidate(self, file: &File, writable: bool) -> Result<Option<u64>> {
+        Ok(match self {
+            Self::Coherent => None,
+            Self::Kernel => Some(fresh_stat(file)?.stx_size),
             Self::Gluster { quick_read } => {
                 // The one call that changes nothing and always brings new attributes.
                 file.sync_data()?;
@@ -86,9 +89,9 @@ impl ClientCache {
                 {
                     drop_quick_read(file, writable)?;
                 }
+                Some(stat.stx_size)
             }
-        }
-        Ok(())
+        })
     }
 }
 

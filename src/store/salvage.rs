@@ -67,7 +67,15 @@ fn without_header(backing: Backing) -> Result<(Body, BTreeMap<ChunkNo, Head>)> {
 fn blank_view(body: Body, chunk_size: ChunkSize) -> View {
     let index = Arc::new(Mutex::new(Index::new(body.clone(), None, 1)));
     let (appended, lost) = Default::default();
-    View { chunk_size, body, index, cache: FileCache::private(), appended, lost }
+    View {
+        chunk_size,
+        body,
+        index,
+        cache: FileCache::private(),
+        appended,
+        lost,
+        is_sequential: true,
+    }
 }
 
 /// Hands every recoverable run of bytes to `keep`, with its offset. `None` for a plain file.

@@ -9,10 +9,9 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{
-    AtFlags, CWD, Statx, StatxFlags, StatxTimestamp, Timespec, Timestamps, XattrFlags,
-};
+use rustix::fs::{AtFlags, CWD, Statx, StatxTimestamp, Timespec, Timestamps, XattrFlags};
 
+use super::remote::STATS;
 use super::{hash, u64_at};
 use crate::error::Errno;
 use crate::sys::fd_path;
@@ -174,8 +173,7 @@ impl TimestampXattr {
     /// Sets a file's timestamp xattr, unless the filesystem refuses it or it costs the file a
     /// block.
     pub fn attach(fd: impl AsFd, times: Times, stage: Stage) -> bool {
-        let stat =
-            || rustix::fs::statx(&fd, c"", AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS).ok();
+        let stat = || rustix::fs::statx(&fd, c"", AtFlags::EMPTY_PATH, STATS).ok();
         let attached = stat().and_then(|before| {
             let value = Self::new(times, &before, stage)?.encode();
             match rustix::fs::fsetxattr(&fd, ATTRIBUTE, &value, XattrFlags::empty()) {

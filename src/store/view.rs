@@ -16,12 +16,14 @@ use super::slices::Slices;
 use super::table::Table;
 use super::{BLOCK, ChunkNo, ChunkSize};
 use crate::codec::pages::{MAX_DEPTH, Shared};
-use crate::codec::parts::scratch::Scratch;
 use crate::codec::{self, DecodeError};
 use crate::error::{Error, Result};
 
 /// The most records in one chain.
 pub const MAX_CHAIN: usize = 66;
+
+/// Where each read is a call to a server, a record up to this size is fetched whole for any of its pages.
+const SMALL_RECORD: u32 = 256 << 10;
 
 const BROKEN_REFERENCE: Error = Error::Damaged("a page refers to bytes that are not there");
 
@@ -43,6 +45,8 @@ pub struct View {
     pub(super) appended: Appended,
     /// Ranges whose bytes never reached the disk.
     pub lost: Arc<RangeSet<u64>>,
+    /// Whether its reader will want all pages of the records that it comes to.
+    pub(super) is_sequential: bool,
 }
 
 /// The oldest record of a chunk, which is the one that later pages refer to.
@@ -86,6 +90,10 @@ impl View {
         Self { cache: FileCache::private(), ..self.clone() }
     }
 
+    pub fn sequential(self, is_sequential: bool) -> Self {
+        Self { is_sequential, ..self }
+    }
+
     pub fn entry(&self, chunk: ChunkNo) -> Result<Entry> {
         self.index.lock().get(Place::of(chunk))
     }
@@ -97,11 +105,20 @@ impl View {
     }
 
     fn record(&self, chunk: ChunkNo, link: Link) -> Result<Arc<Record>> {
-        let (record, _) = self.cache.get(link.stamp, Item::Head, || {
-            let record = Record::read(&self.body, link)?;
-            let memory = record.memory();
-            Ok((record, memory))
-        })?;
+        // Reads that pass a client's cache get no read-ahead from it.
+        let is_whole = !self.body.backing.disk().is_coherent()
+            && (self.is_sequential
+                || link.len <= SMALL_RECORD
+                || self.cache.has(link.stamp, Item::Whole));
+        let (record, _) =
+            self.cache.get(link.stamp, if is_whole { Item::Whole } else { Item::Head }, || {
+                let record = match is_whole {
+                    true => Record::read_whole(&self.body, link, self.chunk_size)?,
+                    false => Record::read(&self.body, link)?,
+                };
+                let memory = record.memory();
+                Ok((record, memory))
+            })?;
         let head = &record.head;
         match (head.link, head.chunk, head.chunk_size) == (link.unpinned(), chunk, self.chunk_size)
         {
@@ -231,9 +248,6 @@ impl View {
             let out = rest.split_off_mut(..from(range.start, &range).end).expect("summed above");
             self.copy(&self.source_cuts(record, range.clone())?, range.start, out, page.depth)?;
         }
-        let mut body = Scratch::new(page.body.len());
-        self.body.read_exact(&mut body, record.extent_of(page.body.clone()).start)?;
-        record.check_body(page, &body)?;
         let (shared, _) = self.cache.get(record.head.link.stamp, Item::Models, || {
             self.cache.count(|counts| &counts.records, 1);
             let lens: Vec<_> = table.pages.iter().map(|page| page.part.len()).collect();
@@ -243,11 +257,13 @@ impl View {
             Ok((parsed, memory))
         })?;
         let mut bytes = vec![0; page.part.len()];
-        match &*shared {
-            Some(shared) => shared.decode(number, &body, &base, &mut bytes),
-            None => codec::decode(&body, &mut bytes),
-        }
-        .map_err(damaged)?;
+        record.with_body(&self.body, page, |body| {
+            match &*shared {
+                Some(shared) => shared.decode(number, body, &base, &mut bytes),
+                None => codec::decode(body, &mut bytes),
+            }
+            .map_err(damaged)
+        })?;
         match table.matches(&bytes, page.plain_hash) {
             true => Ok(bytes),
             false => Err(Error::Damaged("decoded bytes fail their checksum")),

@@ -88,6 +88,7 @@ impl Container {
 
     /// `None` if nothing is new.
     fn look(&self) -> Result<Option<Form>> {
+        self.backing.disk().revalidate()?;
         if let Some(known) = self.as_stored().filter(|known| !known.is_changed())
             && let Some(header) = probe::first_header(self.backing.disk())?
             && known.is_current(&header)?
@@ -97,7 +98,7 @@ impl Container {
         let mut unexpected: Option<Box<Stored>> = None;
         let mut trusted = false;
         loop {
-            let header = match (probe::probe(self.backing.disk())?, &self.form) {
+            let header = match (probe::probe_revalidated(self.backing.disk())?, &self.form) {
                 (
                     Probe::Plain { size, marked: false },
                     Form::Plain { size: known, marked: false },
@@ -131,6 +132,7 @@ impl Container {
                 return Ok(Some(Form::Stored(Box::new(stored))));
             }
             unexpected = Some(Box::new(stored));
+            self.backing.disk().revalidate()?;
         }
     }
 

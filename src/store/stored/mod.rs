@@ -96,6 +96,7 @@ impl Stored {
                 cache,
                 appended: Appended { range: state.size..size, offset: state.length },
                 lost: Arc::new(lost.filter(|range| !range.is_empty()).collect()),
+                is_sequential: false,
             },
             heap: Heap {
                 body,

@@ -54,7 +54,7 @@ impl Stored {
             }
         } else if header.sealed {
             let (mut first, length) = ([0; FENCE], header.base.length);
-            let end = disk.size()?;
+            let end = disk.revalidated_size()?;
             if end > length && disk.read_at(&mut first, length).map(|_| !is_zero(&first))? {
                 header.appended = end - length;
             }
@@ -153,7 +153,8 @@ impl Stored {
 
     /// Whether this is what a new look at a file with this header would give, or knows more.
     pub(in super::super) fn is_current(&self, header: &Header) -> Result<bool> {
-        Ok(header.stamp == self.header.stamp && self.backing().disk().size()? <= self.heap.reach)
+        Ok(header.stamp == self.header.stamp
+            && self.backing().disk().revalidated_size()? <= self.heap.reach)
     }
 
     /// Comes before every change.
