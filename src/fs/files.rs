@@ -16,10 +16,11 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, Statx};
 use rustix::process::{Resource, getrlimit};
 
-use super::nodes::{Fd, Identity, Live, Node, Summary, Version};
+use super::nodes::{Fd, Identity, Live, Node};
 use super::policy::{Options, Policy};
 use super::readers::Readers;
 use super::tree::{Tree, open_path, reopen, stale_if_gone};
+use super::version::{Summary, Version};
 use crate::engine::{Engine, File};
 use crate::error::{Errno, Result};
 use crate::offline::exclude::Exclude;

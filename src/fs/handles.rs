@@ -8,7 +8,8 @@ use crossbeam::utils::CachePadded;
 use parking_lot::RwLock;
 
 use super::locks::HandleId;
-use super::nodes::{Live, Node, Version};
+use super::nodes::{Live, Node};
+use super::version::Version;
 use crate::engine::Cursor;
 use crate::error::{Errno, Result};
 

@@ -6,7 +6,7 @@
 
 use parking_lot::Mutex;
 
-use super::nodes::Version;
+use super::version::Version;
 
 #[derive(Default)]
 pub struct KernelCache(Mutex<Contents>);

@@ -31,6 +31,7 @@ mod space;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod version;
 mod writeback_cache;
 mod xattr;
 

@@ -18,10 +18,10 @@ use rustix::fs::{FileType, Statx, StatxFlags};
 use super::deletes::Presence;
 use super::kernel_cache::KernelCache;
 use super::locks::Locks;
+use super::version::{Summary, Version};
 use crate::engine::File;
 use crate::error::{Errno, Result};
 use crate::store::FileDisk;
-use crate::store::times::Times;
 
 pub type Fd = Arc<dyn AsFd + Send + Sync>;
 
@@ -92,26 +92,6 @@ pub struct NodeState {
     pub summary: Option<Summary>,
     /// When a lookup last went past a client's cache.
     pub revalidated_at: Option<Instant>,
-}
-
-/// Enough to tell one content of a file from the next.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Version {
-    pub size: u64,
-    pub times: Times,
-}
-
-impl Version {
-    pub fn of(stat: &Statx) -> Self {
-        Self { size: stat.stx_size, times: Times::of(stat) }
-    }
-}
-
-/// What a closed file shows, and the backing file that this was read from.
-#[derive(Clone, Copy)]
-pub struct Summary {
-    pub backing: Version,
-    pub shown: Version,
 }
 
 /// A file that the engine has open.

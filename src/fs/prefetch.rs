@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use rustix::fs::{Dir, FileType, Mode, OFlags};
 
 use super::files::{Files, SMALL_FILE};
-use super::nodes::{Fd, Identity, Node, Summary, Version};
+use super::nodes::{Fd, Identity, Node};
+use super::version::{Summary, Version};
 use crate::error::Result;
 use crate::store::ClientCache;
 

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, FallocateFlags, OFlags, SeekFrom, Statx, StatxFlags};
 
 use super::disk::{Access, Disk, Flush, Seek};
+use super::kept_times::KeptTimes;
 use super::link::{LinkSpeed, Transfer};
 use super::peers::Peers;
 use super::remote::{ClientCache, STATS};
@@ -52,12 +53,7 @@ pub struct FileDisk {
     protection: Mutex<Protection>,
     setting: Arc<Setting>,
     keeper: Option<Keeper>,
-    /// The last timestamps, unless the file has them in its timestamp xattr.
-    unattached: Mutex<Option<TimestampXattr>>,
-    /// That attribute, and the backing file's times when it was read. Setting it would move those.
-    attached: Mutex<Option<(Times, Option<TimestampXattr>)>>,
-    /// Whether the extended attribute says that work is under way.
-    is_working: AtomicBool,
+    times: KeptTimes,
     transfer: Mutex<Transfer>,
     stays_plain: AtomicBool,
     inode: Mutex<Option<u64>>,
@@ -79,9 +75,7 @@ impl FileDisk {
             protection: Protection::Announced.into(),
             setting: Arc::default(),
             keeper: None,
-            unattached: None.into(),
-            attached: None.into(),
-            is_working: false.into(),
+            times: KeptTimes::default(),
             transfer: Mutex::default(),
             stays_plain: false.into(),
             inode: None.into(),
@@ -99,7 +93,7 @@ impl FileDisk {
     /// Like that, for a file that has just been made with these times.
     pub fn made(file: File, times: Times) -> Self {
         Self {
-            attached: Some((times, None)).into(),
+            times: KeptTimes::of_new_file(times),
             protection: Protection::New.into(),
             ..Self::writing(file)
         }
@@ -310,35 +304,11 @@ impl Disk for FileDisk {
     }
 
     fn times(&self, in_header: Option<HeaderTimestamps>) -> Result<Times> {
-        let (stat, unattached) = (self.stat()?, *self.unattached.lock());
-        let file = self.file()?;
-        let own = || {
-            let known = self.attached.lock().filter(|(then, _)| *then == Times::of(&stat));
-            let fetch =
-                || TimestampXattr::fetch(|name, value| rustix::fs::fgetxattr(&file, name, value));
-            let xattr = known.map_or_else(fetch, |(_, xattr)| xattr);
-            self.attached.lock().insert((Times::of(&stat), xattr)).1
-        };
-        Ok(Times::shown(
-            &stat,
-            unattached.filter(|it| it.read(&stat).is_some()).or_else(own),
-            in_header,
-        )
-        .0)
+        Ok(self.times.shown(&*self.file()?, &self.stat()?, in_header))
     }
 
     fn keep_times(&self, times: Times, stage: Stage) {
-        let Ok(file) = self.file() else { return };
-        // Only a file's owner may. For other writers the timestamp xattr must do.
-        let is_set = stage != Stage::Working && file.set_modified(times.modified).is_ok();
-        // While the mtime is its own, a header says as much, and a server is spared the call.
-        let was_working = self.is_working.swap(stage == Stage::Working, Relaxed);
-        let is_needed = was_working || !is_set || stage != Stage::Committed;
-        let attached = is_needed && TimestampXattr::attach(&*file, times, stage);
-        *self.attached.lock() = None;
-        *self.unattached.lock() = (is_needed && !attached)
-            .then(|| TimestampXattr::new(times, &self.stat().ok()?, stage))
-            .flatten();
+        let _ = self.file().map(|file| self.times.keep(&file, times, stage, || self.stat().ok()));
     }
 
     fn keep_stray(&self, range: Range<u64>) -> Result<()> {

@@ -15,6 +15,7 @@ mod header;
 mod index;
 #[cfg(test)]
 mod index_properties;
+mod kept_times;
 mod layout;
 mod link;
 mod peers;

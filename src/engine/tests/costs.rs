@@ -32,6 +32,33 @@ fn opening_and_syncing_one_more_chunk_cost_the_same_at_any_size() {
 }
 
 #[test]
+fn past_a_clients_cache_a_stream_takes_a_call_for_each_record_and_a_lone_read_one_page() {
+    const MIB: usize = 1 << 20;
+    let config = || Config { chunk_size: ChunkSize::near(MIB), ..config(Access::Shared) };
+    let (disk, bytes) =
+        (SimDisk::holding(Vec::new()), content(16 * MIB, &mut fastrand::Rng::with_seed(1)));
+    let file = open(&Engine::start(config()).unwrap(), &disk);
+    file.write(0, &bytes).and(file.close()).unwrap();
+    // The calls and the bytes that reads at these offsets take.
+    let cost = |offsets: Vec<usize>, len: usize| {
+        let (file, cursor) = (open(&Engine::start(config()).unwrap(), &disk), Cursor::default());
+        let counts = || {
+            let state = disk.0.lock();
+            (state.calls, state.bytes_read as usize)
+        };
+        let before = counts();
+        for at in offsets {
+            assert!(file.read(at as u64, len, &cursor).unwrap() == bytes[at..at + len]);
+        }
+        (counts().0 - before.0, counts().1 - before.1)
+    };
+    let (calls, fetched) = cost((0..16 * MIB).step_by(MIB / 8).collect(), MIB / 8);
+    assert!(calls <= 16 + 4 && fetched < disk.bytes().len() + MIB / 4, "{calls}, {fetched}");
+    let (_, fetched) = cost(vec![5 * MIB + 4096], 4096);
+    assert!(fetched < MIB / 4, "{fetched}");
+}
+
+#[test]
 fn a_header_rewritten_between_appends_does_not_compress_its_chunk_again() {
     let engine =
         Engine::start(Config { chunk_size: ChunkSize::near(1 << 20), ..config(Access::Exclusive) })
