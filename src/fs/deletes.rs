@@ -14,6 +14,8 @@ use crate::error::{Error, Result};
 const WHILE_OPEN: Duration = Duration::from_secs(2);
 /// How long any other is. Background work ends its sync or its chunk first.
 pub const ONCE_CLOSED: Duration = Duration::from_secs(30);
+/// How long a store may take to free a file's space after that. An NFS server answers first.
+const FREEING: Duration = Duration::from_millis(500);
 
 /// Whatever keeps a descriptor of a backing inode keeps this too, and drops it after the descriptor.
 #[derive(Default)]
@@ -70,12 +72,47 @@ impl PendingDeletes {
 
     /// Runs `attempt`. If that finds no space while deleted files have some, it must wait for them.
     pub fn awaiting<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
-        let is_awaited = |file: &Weak<Presence>| file.upgrade().is_some_and(|it| it.is_awaited());
         match attempt() {
-            Err(error) if !error.is_no_space() => Err(error),
-            Err(_) if self.files.lock().iter().any(is_awaited) => Err(Error::WouldBlock),
-            Err(_) => attempt(),
+            Err(error) if error.is_no_space() => self.wait().and_then(|()| attempt()),
             done => done,
         }
+    }
+
+    /// `WouldBlock` while the daemon has a deleted file open. The wait for the store is not put off
+    /// like that, or a stream of deletions would keep a refusal from ever coming.
+    fn wait(&self) -> Result<()> {
+        let mut files = self.files.lock();
+        if files.iter().any(|file| file.upgrade().is_some_and(|it| it.is_awaited())) {
+            return Err(Error::WouldBlock);
+        }
+        // Any of them may have been closed just now.
+        if files.extract_if(.., |file| file.strong_count() == 0).count() > 0 {
+            *self.last_at.lock() = Some(Instant::now());
+        }
+        drop(files);
+        let age = self.last_at.lock().map_or(FREEING, |at| at.elapsed());
+        std::thread::sleep(FREEING.saturating_sub(age));
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::Errno;
+
+    #[test]
+    fn a_refusal_waits_for_a_deleted_file_to_be_closed_and_then_freed() {
+        let (deletes, file) = (PendingDeletes::default(), Arc::default());
+        let full = || Err::<(), _>(Errno::DQUOT.into());
+        deletes.add(&file);
+        deletes.renew(&file, false);
+        assert_eq!(deletes.awaiting(full), Err(Error::WouldBlock));
+
+        drop(file);
+        let freed_at = Instant::now() + FREEING / 2;
+        let write = || if Instant::now() < freed_at { full() } else { Ok(()) };
+        assert_eq!(deletes.awaiting(write), Ok(()));
+        assert_eq!(deletes.awaiting(full), full());
     }
 }
