@@ -23,11 +23,12 @@ impl Clock {
         self.at_least(0)
     }
 
-    /// Later than `shown` too, so that whoever has seen that time can tell the change.
+    /// Later than `shown` too, so that whoever has seen that time can tell the change. One
+    /// nanosecond between the two is left for a commit of part of it.
     pub fn after(&self, shown: SystemTime) -> SystemTime {
         let (now, tick) = (self.now(), Duration::from_millis(20));
         if (now..now + tick).contains(&shown) {
-            self.at_least(nanos(shown) as u64 + 1)
+            self.at_least(nanos(shown) as u64 + 2)
         } else {
             now
         }

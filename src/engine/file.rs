@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -14,7 +14,6 @@ use super::stats::{self, Trouble};
 use super::{Core, Engine};
 use crate::error::{Errno, Error, Result};
 use crate::select::{FileHints, Pace};
-use crate::store::times::{Stage, Times};
 use crate::store::{Access, Container, Disk, MAX_FILE_SIZE, Seek};
 
 pub struct File {
@@ -208,77 +207,6 @@ impl File {
             .dirty_in(0..MAX_FILE_SIZE)
             .map(|dirty| dirty.end().saturating_sub(dirty.span().start))
             .sum()
-    }
-
-    /// The times to show.
-    pub fn times(&self) -> Result<Times> {
-        let state = self.state.lock();
-        let (pending, in_header) = (state.times, state.header_timestamps);
-        drop(state);
-        let times = pending.map_or_else(|| self.disk.times(in_header), Ok)?;
-        self.state.lock().shown = Some(times.modified);
-        Ok(times)
-    }
-
-    /// Notes that the content has changed.
-    pub fn touch(self: &Arc<Self>) {
-        let (clock, mut state) = (&self.core.clock, self.state.lock());
-        let now = state.shown.take().map_or_else(|| clock.now(), |shown| clock.after(shown));
-        state.times = Some(Times { modified: now, changed: now });
-        self.mark_uncommitted(&mut state);
-    }
-
-    /// Runs `change`, which changes the backing file's attributes, and shows these times from then on.
-    pub fn set_times(
-        self: &Arc<Self>,
-        modified: Option<SystemTime>,
-        changed: SystemTime,
-        change: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let container = &mut *self.container.lock();
-        // Another mount would put the old time back at the end of its lease.
-        let needs_lease = modified.is_some() && self.access() != Access::Exclusive;
-        if needs_lease && self.disk.allows_background_writes() {
-            self.take_lease(container)?;
-            self.leave_lease(container)?;
-        }
-        let before = || self.times().map(|it| it.modified);
-        let times = Times { modified: modified.map_or_else(before, Ok)?, changed };
-        change()?;
-        let mut state = self.state.lock();
-        if state.uncommitted || state.times.is_some() {
-            state.times = Some(times);
-        }
-        // The end of the lease sets the timestamp xattr, but a new mtime must show on other mounts at once.
-        if self.has_lease() && state.times.is_some() && modified.is_none() {
-            self.note_work();
-        } else if !state.uncommitted {
-            drop(state);
-            let size = container.size().ok().filter(|_| container.is_settled());
-            self.disk.keep_times(times, size.map_or(Stage::Paused, Stage::Settled));
-        }
-        Ok(())
-    }
-
-    /// Reads the header again, to see what has changed behind the mount.
-    pub fn refresh(&self) {
-        let mut container = self.container.lock();
-        if !container.is_changed() {
-            container.reload();
-            if container.size().is_err() {
-                // It may have been caught between two of another mount's steps.
-                let look = || self.with_others_held_off(&mut container, |_| Ok(()));
-                let _ = super::retry_while_busy(super::BACKGROUND_TIMEOUT, look);
-            }
-            self.follow(&mut container, true);
-        }
-    }
-
-    /// Sees what other mounts have committed, where there can be any such thing.
-    pub fn catch_up(&self) {
-        if self.access() != Access::Exclusive && !self.has_lease() {
-            self.refresh();
-        }
     }
 
     /// Writes at the true end of the file, whatever other mounts do.

@@ -92,14 +92,18 @@ impl File {
             self.lock_backing()?;
             // A lease ends with a commit, unless even the header that tells of a loss cannot be written.
             let is_ahead = container.is_changed() && self.access() == Access::Exclusive;
-            if !is_ahead && container.reload() {
-                self.follow(container, false);
+            if !is_ahead {
+                self.reload(container);
             }
             let now = Instant::now();
             self.lease.lock().term =
                 Some(Term { since: now, used_at: now, is_ordering: false, has_worked: false });
         }
         Ok(())
+    }
+
+    pub(super) fn has_worked(&self) -> bool {
+        self.lease.lock().term.is_some_and(|term| term.has_worked)
     }
 
     /// Says whether this is the first background work under the lease.
@@ -204,8 +208,9 @@ impl File {
     }
 
     fn put_times_back(&self, container: &Container, has_worked: bool) {
-        let state = self.state.lock();
-        let (Some(times), uncommitted) = (state.times, state.uncommitted) else { return };
+        let mut state = self.state.lock();
+        let Some(times) = self.times_to_commit(&mut state) else { return };
+        let uncommitted = state.uncommitted;
         drop(state);
         let is_stored = container.as_stored().is_some();
         let stage = match container.size() {
@@ -279,9 +284,7 @@ impl File {
             return look(container);
         }
         self.disk.lock(LockKind::Read)?;
-        if container.reload() {
-            self.follow(container, false);
-        }
+        self.reload(container);
         let seen = contain(|| look(container));
         self.disk.lock(LockKind::None).and(seen)
     }

@@ -27,12 +27,14 @@ mod pace;
 mod pool;
 mod read;
 mod recompress;
+mod refresh;
 mod slot;
 mod state;
 mod stats;
 #[cfg(test)]
 mod tests;
 mod throttle;
+mod times;
 mod transaction;
 mod workers;
 mod writeback;

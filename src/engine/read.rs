@@ -75,10 +75,12 @@ impl File {
         let mut container = self.container.lock();
         let mut bytes = read_from(&container, range.clone());
         for _ in 0..RETRIES {
-            if bytes.is_ok() || container.is_changed() || !container.reload() {
+            if bytes.is_ok()
+                || container.is_changed()
+                || self.try_reload(&mut container) != Ok(true)
+            {
                 break;
             }
-            self.follow(&mut container, false);
             bytes = read_from(&container, range.clone());
         }
         if bytes.is_err() {

@@ -42,7 +42,7 @@ pub struct State {
     pub lost: RangeSet<u64>,
     /// The times to show until the end of a lease gives them to the backing file.
     pub times: Option<Times>,
-    /// The modification time that was last shown.
+    /// The modification time that was last shown, here or to other mounts.
     pub shown: Option<SystemTime>,
     /// The one in the header.
     pub header_timestamps: Option<HeaderTimestamps>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::File;
 use crate::error::{Error, Result, contain};
-use crate::store::times::Stage;
+use crate::store::times::{Stage, Times};
 use crate::store::{Access, Container, Flush};
 
 impl File {
@@ -39,7 +39,9 @@ impl File {
     fn keep_times_from_now(&self, container: &mut Container) -> Result<()> {
         let pending = self.state.lock().times;
         let times = pending.map_or_else(|| container.recorded_times(), Ok)?;
-        container.show_times(Some(*self.state.lock().times.get_or_insert(times)));
+        let mut state = self.state.lock();
+        state.times.get_or_insert(times);
+        container.show_times(self.times_to_commit(&mut state));
         Ok(())
     }
 
@@ -57,7 +59,8 @@ impl File {
     }
 
     fn commit_all(&self, container: &mut Container, sync: Option<Flush>) -> Result<()> {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        let committed_times = self.times_to_commit(&mut state);
         // Older bytes that are still on their way would pass for the lost ones, and repair the range.
         let is_final = |&lost: &&Range<u64>| {
             state.dirty_in(lost.clone()).all(|it| it.runs(lost.clone()).next().is_none())
@@ -66,7 +69,7 @@ impl File {
             (state.grow_to, state.lost.iter().filter(is_final).cloned().collect::<Vec<_>>());
         let (losses, times) = (state.losses.0, state.times);
         drop(state);
-        container.show_times(times);
+        container.show_times(committed_times);
         if grow_to > 0 {
             if grow_to > container.size()? {
                 container.set_size(grow_to, &self.encoder())?;
@@ -81,17 +84,38 @@ impl File {
             lost.into_iter().for_each(|range| state.lost.remove(range));
             state.view = container.as_stored().map(|stored| stored.view().clone());
         }
-        // A plain file has no header to say what its times are.
-        if container.as_stored().is_none() || sync == Some(Flush::All) {
-            times.inspect(|times| self.disk.keep_times(*times, Stage::Committed));
-        }
-        self.commit_records(container, sync)?;
+        self.commit_with_times(container, committed_times, sync)?;
         let mut state = self.state.lock();
         // Without another commit, a range that was lost would read as a hole.
         let has_untold_loss = !state.lost.is_empty() && state.losses.0 != losses;
         state.uncommitted = !state.is_clean() || has_untold_loss || state.times != times;
         drop(state);
         self.follow(container, true);
+        Ok(())
+    }
+
+    /// Other mounts see the new times once they can see the content, and no sooner.
+    fn commit_with_times(
+        &self,
+        container: &mut Container,
+        times: Option<Times>,
+        sync: Option<Flush>,
+    ) -> Result<()> {
+        let keep = |stage| times.inspect(|times| self.disk.keep_times(*times, stage));
+        let (has_peers, is_plain) =
+            (self.access() != Access::Exclusive, container.as_stored().is_none());
+        if has_peers {
+            container.note_new_time()?;
+        }
+        // No header is going to say what they are.
+        if is_plain || sync == Some(Flush::All) && !container.is_changed() {
+            keep(Stage::Committed);
+        }
+        self.commit_records(container, sync)?;
+        // The timestamp xattr of background work would hide them until the lease ends.
+        if has_peers && !is_plain && self.has_worked() {
+            keep(Stage::Working);
+        }
         Ok(())
     }
 
@@ -119,7 +143,8 @@ impl File {
         self.take_lease(container)?;
         let done = contain(|| {
             self.keep_times_from_now(container)?;
-            let times = self.state.lock().times.filter(|_| self.note_work());
+            let times = self.times_to_commit(&mut self.state.lock());
+            let times = times.filter(|_| self.note_work());
             times.inspect(|times| self.disk.keep_times(*times, Stage::Working));
             let done = work(container);
             self.commit_records(container, None).and(done)

@@ -88,11 +88,12 @@ impl Fs {
             let _promise = (!is_covered)
                 .then(|| self.space.admit(file, offset, bytes.len() as u64))
                 .transpose()?;
-            // With its writeback cache on, the kernel keeps the time and sends it at close.
-            if origin != Origin::Cache || !self.options.writeback_cache {
-                file.touch();
+            match origin {
+                // With its writeback cache on, the kernel keeps the time and sends it at close.
+                Origin::Cache if self.options.writeback_cache => file.write(offset, bytes),
+                Origin::Append => file.touching(|| file.append(bytes)),
+                _ => file.touching(|| file.write(offset, bytes)),
             }
-            if origin == Origin::Append { file.append(bytes) } else { file.write(offset, bytes) }
         };
         match (write(), origin) {
             (Ok(()), _) => self.engine().note_write_call(bytes.len()),
@@ -144,11 +145,12 @@ impl Fs {
             let whole = || space.check(range.end - range.start);
             space.deletes.awaiting(|| whole().or_else(|_| space.check(unwritten(file, &range))))?;
         }
-        file.touch();
-        if mode.intersects(zeroing) {
-            file.punch(range.clone())?;
-        }
-        if mode.contains(FallocateFlags::KEEP_SIZE) { Ok(()) } else { file.grow(range.end) }
+        file.touching(|| {
+            if mode.intersects(zeroing) {
+                file.punch(range.clone())?;
+            }
+            if mode.contains(FallocateFlags::KEEP_SIZE) { Ok(()) } else { file.grow(range.end) }
+        })
     }
 
     /// The kernel asks without sending its dirty pages. While it may have some, all counts as data.
@@ -174,8 +176,7 @@ impl Fs {
             let step = COPY_STEP.min(len - done);
             let likely = step.min(source.size()?.saturating_sub(from.1 + done));
             let copied = self.space.admit(target, to.1 + done, likely).and_then(|_promise| {
-                target.touch();
-                target.copy_from(source, from.1 + done, to.1 + done, step)
+                target.touching(|| target.copy_from(source, from.1 + done, to.1 + done, step))
             });
             match copied {
                 Ok(count) if count == step => done += count,

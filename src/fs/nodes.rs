@@ -104,7 +104,8 @@ pub struct Live {
 impl Live {
     /// With `or_size` if its header cannot be read.
     pub fn version(&self, or_size: u64) -> Result<Version> {
-        Ok(Version { size: self.file.size().unwrap_or(or_size), times: self.file.times()? })
+        let times = self.file.times()?;
+        Ok(Version { size: self.file.size().unwrap_or(or_size), times })
     }
 }
 

@@ -61,6 +61,12 @@ pub struct HeaderTimestamps {
     pub is_tentative: bool,
 }
 
+impl HeaderTimestamps {
+    pub fn modified(self) -> SystemTime {
+        from_nanos(self.timestamps.modified)
+    }
+}
+
 pub fn system_time(time: StatxTimestamp) -> SystemTime {
     let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(time.tv_sec.unsigned_abs()));
     (if time.tv_sec < 0 { epoch - whole } else { epoch + whole })

@@ -5,6 +5,7 @@ mod costs;
 mod faults;
 mod frames;
 mod model;
+mod peers;
 mod power_loss;
 mod two_speeds;
 mod workload;

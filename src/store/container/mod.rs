@@ -77,13 +77,15 @@ impl Container {
 
     /// Drops uncommitted changes, and sees what others have committed. False if nothing is new.
     pub fn reload(&mut self) -> bool {
-        match self.look() {
-            Ok(None) => return false,
-            Ok(Some(form)) => self.form = form,
-            Err(error) => self.form = Form::Unreadable(error),
-        }
+        self.try_reload().inspect_err(|error| self.form = Form::Unreadable(*error)) != Ok(false)
+    }
+
+    /// Like [`Self::reload`], but a failure leaves the container as it was.
+    pub fn try_reload(&mut self) -> Result<bool> {
+        let Some(form) = self.look()? else { return Ok(false) };
+        self.form = form;
         self.show_times(self.times);
-        true
+        Ok(true)
     }
 
     /// `None` if nothing is new.
@@ -202,6 +204,19 @@ impl Container {
         self.times = times;
         if let Form::Stored(stored) = &mut self.form {
             stored.times = times;
+        }
+    }
+
+    /// Has the next commit write a header if its time is new, even though no record is.
+    pub fn note_new_time(&mut self) -> Result<()> {
+        let (old, new) = (self.timestamps(), self.times);
+        match &mut self.form {
+            Form::Stored(stored)
+                if old.zip(new).is_some_and(|(old, new)| old.modified() != new.modified) =>
+            {
+                stored.begin()
+            }
+            _ => Ok(()),
         }
     }
 
