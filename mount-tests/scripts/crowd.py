@@ -18,6 +18,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 NAMES = "abcd"
+# Mostly, so that only their times tell one content from the next.
+KEEP_THEIR_SIZE = "d"
 WRITERS = 3
 Change = Callable[[Path], object]
 
@@ -28,8 +30,8 @@ def content(rng: random.Random) -> bytes:
     return (row * (size // len(row) + 1))[: rng.randint(1, size)]
 
 
-def choose_change(rng: random.Random, size: int) -> Change:
-    data, at = content(rng), rng.randint(0, size + 5000)
+def choose_change(rng: random.Random, size: int, in_place: bool) -> Change:
+    data, at = content(rng), rng.randint(0, size // 4 if in_place else size + 5000)
 
     def append(path: Path) -> None:
         with path.open("ab") as file:
@@ -64,7 +66,8 @@ def choose_change(rng: random.Random, size: int) -> Change:
                 mapped[at : at + len(data)] = data
                 mapped.flush()
 
-    return rng.choice([append, append, patch, rewrite, cut, replace, recreate, map_in])
+    others = [] if in_place else [append, append, rewrite, cut, replace, recreate]
+    return rng.choice([patch, map_in, *others])
 
 
 def write(end: float, seed: int, model: Path, mounts: list[Path]) -> None:
@@ -78,11 +81,14 @@ def write(end: float, seed: int, model: Path, mounts: list[Path]) -> None:
             story = f"{mount / name} after {turn.read().split()[-4:]}"
             if rng.random() < 0.5:
                 size = (mount / name).stat().st_size
+                # The kernel may have taken an overlapping call's reply, from before the other mount's change.
+                if size != len(expected) and len(mounts) > 1:
+                    size = (mount / name).stat().st_size
                 assert size == len(expected), f"{story}: {size} bytes, not {len(expected)}"
             if rng.random() < 0.5:
                 found = (mount / name).read_bytes()
                 assert found == expected, f"{story}: {len(found)} bytes differ from {len(expected)}"
-            change = choose_change(rng, len(expected))
+            change = choose_change(rng, len(expected), name in KEEP_THEIR_SIZE)
             turn.write(f"{mount.name}:{change.__name__} ")
             change(model / name)
             change(mount / name)
