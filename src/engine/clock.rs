@@ -12,6 +12,8 @@ use crate::store::times::nanos;
 
 /// A time that is further ahead than this many nanoseconds was set by hand, or the clock was.
 const MOST_AHEAD: u64 = 60_000_000_000;
+/// Between two times that must differ. One nanosecond is left for a commit of part of the later change.
+const STEP: u64 = 2;
 
 /// Holds the latest time that it has given or heard of, in nanoseconds.
 #[derive(Default)]
@@ -23,12 +25,16 @@ impl Clock {
         self.at_least(0)
     }
 
-    /// Later than `shown` too, so that whoever has seen that time can tell the change. One
-    /// nanosecond between the two is left for a commit of part of it.
+    /// Like that, and none that the kernel's coarse clock gives.
+    pub fn off_tick(&self) -> SystemTime {
+        self.at_least_by(|coarse| coarse + STEP)
+    }
+
+    /// Later than `shown` too, so that whoever has seen that time can tell the change.
     pub fn after(&self, shown: SystemTime) -> SystemTime {
         let (now, tick) = (self.now(), Duration::from_millis(20));
         if (now..now + tick).contains(&shown) {
-            self.at_least(nanos(shown) as u64 + 2)
+            self.at_least(nanos(shown) as u64 + STEP)
         } else {
             now
         }
@@ -44,10 +50,14 @@ impl Clock {
     }
 
     fn at_least(&self, floor: u64) -> SystemTime {
+        self.at_least_by(|_| floor)
+    }
+
+    fn at_least_by(&self, floor: impl Fn(u64) -> u64) -> SystemTime {
         let coarse = clock_gettime(ClockId::RealtimeCoarse);
         let coarse = coarse.tv_sec as u64 * 1_000_000_000 + coarse.tv_nsec as u64;
         let next = |latest| {
-            [latest, floor]
+            [latest, floor(coarse)]
                 .into_iter()
                 .filter(|it| *it < coarse + MOST_AHEAD)
                 .fold(coarse, u64::max)

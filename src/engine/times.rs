@@ -41,7 +41,11 @@ impl File {
 
     fn advance_times(&self, state: &mut State) {
         let clock = &self.core.clock;
-        let now = state.shown.take().map_or_else(|| clock.now(), |shown| clock.after(shown));
+        let mut now = state.shown.take().map_or_else(|| clock.now(), |shown| clock.after(shown));
+        if self.access() != Access::Exclusive && state.sealed_end > 0 {
+            // Until the commit, other mounts show the old content with the time of a backing write.
+            now = clock.off_tick();
+        }
         state.times = Some(Times { modified: now, changed: now });
     }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use tempfile::NamedTempFile;
 
@@ -73,6 +74,17 @@ fn a_commit_shows_its_time_under_a_lease_that_background_work_began() {
             reader.times()
         };
         assert!(waiting(|| writer.in_order(write)).unwrap().modified > before.modified);
+    }
+}
+
+#[test]
+fn an_overwrite_gets_no_time_that_its_records_may_give_the_backing_file() {
+    let (_path, _engines, [file]) = mounts(Access::Node);
+    for _ in 0..20 {
+        std::thread::sleep(Duration::from_millis(5));
+        file.touch();
+        let tick = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+        assert_ne!(file.times().unwrap().modified, UNIX_EPOCH + Duration::try_from(tick).unwrap());
     }
 }
 
