@@ -194,7 +194,6 @@ fn analyze_samples_a_terabyte_and_changes_nothing() {
 #[ignore = "needs FLOATFS_CORPUS"]
 fn slowly_analyze_is_within_five_percent_on_the_corpus() {
     let (sandbox, corpus) = (Sandbox::new(), quoted(corpus()));
-    // The default budget covers all of the corpus; the small one makes it sample.
     let reports = ["", "--sample 64M"]
         .map(|budget| sandbox.json(&format!("floatfs analyze {corpus} --json {budget}")));
     for effort in ["fast", "default", "max"] {
