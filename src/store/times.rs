@@ -139,9 +139,12 @@ impl Times {
         in_header: Option<HeaderTimestamps>,
     ) -> (Self, Option<u64>) {
         let own = Self::of(stat);
-        // A header knows nothing of `utimes` after its writer has put the mtime back.
+        // A header knows nothing of `utimes` after its writer has put the mtime back. Until then
+        // the filesystem's coarser clock may give several commits one time.
+        let coarseness = if own.modified == own.changed { SLACK } else { Duration::ZERO };
         let in_header = in_header.filter(|it| {
-            it.is_tentative || i128::from(it.timestamps.modified) == nanos(own.modified)
+            it.is_tentative
+                || it.modified().duration_since(own.modified).is_ok_and(|ahead| ahead <= coarseness)
         });
         let in_header = in_header.map(|it| it.timestamps);
         timestamps

@@ -5,11 +5,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
+use rustix::fs::{AtFlags, statx};
 use tempfile::NamedTempFile;
 
 use super::{CHUNK, config, content, open_real, read_all, waiting};
 use crate::engine::{Engine, File};
-use crate::store::{Access, BLOCK};
+use crate::store::times::Times;
+use crate::store::{Access, BLOCK, STATS};
 use crate::sys::LockKind;
 use crate::testing::seeds;
 
@@ -86,6 +88,19 @@ fn an_overwrite_gets_no_time_that_its_records_may_give_the_backing_file() {
         let tick = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
         assert_ne!(file.times().unwrap().modified, UNIX_EPOCH + Duration::try_from(tick).unwrap());
     }
+}
+
+#[test]
+fn a_commit_shows_its_own_time_on_a_store_with_a_coarser_clock() {
+    let (path, _engines, [file]) = mounts(Access::Shared);
+    let (times, header) = (file.times().unwrap(), file.state.lock().header_timestamps);
+    let mut stat = statx(path.as_file(), c"", AtFlags::EMPTY_PATH, STATS).unwrap();
+    stat.stx_mtime.tv_nsec = 0;
+    stat.stx_ctime = stat.stx_mtime;
+    assert_eq!(Times::shown(&stat, None, header).0, times);
+    // As after `utimes`.
+    stat.stx_ctime.tv_nsec = 1;
+    assert_eq!(Times::shown(&stat, None, header).0, Times::of(&stat));
 }
 
 #[test]
