@@ -104,7 +104,10 @@ impl File {
         let keep = |stage| times.inspect(|times| self.disk.keep_times(*times, stage));
         let (has_peers, is_plain) =
             (self.access() != Access::Exclusive, container.as_stored().is_none());
-        if has_peers {
+        // On a shared store a tentative commit is confirmed at once, by a header with these times.
+        let is_confirmed = self.access() == Access::Shared
+            && container.as_stored().is_some_and(|it| it.is_tentative());
+        if has_peers && !is_confirmed {
             container.note_new_time()?;
         }
         // No header is going to say what they are.
